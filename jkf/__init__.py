@@ -1,6 +1,6 @@
 """Kalman filtering in JAX that is differentiable, tunes its own noise, and checks itself."""
 
-from jkf._base.xla import allow_fused_loops as _allow_fused_loops
+from jkf._xla.flag import allow_fused_loops as _allow_fused_loops
 
 _allow_fused_loops()
 
@@ -10,24 +10,25 @@ from jkf._consistency.checking import check
 from jkf._consistency.monte_carlo import monte_carlo
 from jkf._consistency.report import Check, Finding
 from jkf._consistency.study import Study
+from jkf._engine.status import Status
 from jkf._gaussian.diffuse import Diffuse
 from jkf._gaussian.gaussian import Gaussian, lmmse
 from jkf._inference.filtering import filter
 from jkf._inference.forecasting import Forecast, forecast
 from jkf._inference.likelihood import log_likelihood
-from jkf._inference.modes import is_detectable, is_observable, is_stabilisable
 from jkf._inference.online import Updated, predict, update
 from jkf._inference.results import Filtered, Smoothed
 from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import smooth
-from jkf._inference.status import Status
-from jkf._inference.steady import SteadyState, steady_state
 from jkf._model.data import pad
 from jkf._model.models import LinearModel, NonlinearModel
 from jkf._model.wrappers import PerRun, PerStep
+from jkf._steady.modes import is_detectable, is_observable, is_stabilisable
+from jkf._steady.steady_state import SteadyState, steady_state
+from jkf._step.linearisers.taylor import Taylor
+from jkf._step.linearisers.unscented import Unscented
 from jkf._step.method import Method
-from jkf._step.taylor import Taylor
-from jkf._step.unscented import Unscented
+from jkf._step.outliers.gate import Gate
 from jkf._tuning.constraints import Covariance, Positive
 from jkf._tuning.fitting import fit
 from jkf._tuning.result import Fit
@@ -42,6 +43,7 @@ __all__ = [
     "Finding",
     "Fit",
     "Forecast",
+    "Gate",
     "Gaussian",
     "LinearModel",
     "Method",

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from jkf import noise
-from jkf._gaussian.diffuse import Diffuse
-from jkf._gaussian.gaussian import Gaussian
+from jkf._gaussian.diffuse import Belief, Diffuse
 from jkf._model.models import Field, LinearModel
 from jkf._model.rows import each_row, in_one_type, read_dt
 
@@ -26,7 +25,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def local_level(*, Q: Any, R: Any, prior: Gaussian | Diffuse | None = None) -> LinearModel:
+def local_level(*, Q: Any, R: Any, prior: Belief | None = None) -> LinearModel:
     """Return a level that wanders, measured with noise.
 
         level_k = level_{k-1} + w_k,    y_k = level_k + v_k
@@ -47,7 +46,7 @@ def local_level(*, Q: Any, R: Any, prior: Gaussian | Diffuse | None = None) -> L
     return LinearModel(F=1, Q=Q, H=1, R=R, prior=Diffuse(1) if prior is None else prior)
 
 
-def local_linear_trend(*, Q: Any, R: Any, prior: Gaussian | Diffuse | None = None) -> LinearModel:
+def local_linear_trend(*, Q: Any, R: Any, prior: Belief | None = None) -> LinearModel:
     """Return a level and a slope that both wander, with the level measured.
 
         level_k = level_{k-1} + slope_{k-1} + w_k[0],    slope_k = slope_{k-1} + w_k[1]
@@ -76,7 +75,7 @@ def constant_velocity(
     variance: Any = None,
     density: Any = None,
     axes: int = 1,
-    prior: Gaussian | Diffuse | None = None,
+    prior: Belief | None = None,
 ) -> LinearModel:
     """Return motion under random acceleration, with the state (x, vx, y, vy, ...).
 
@@ -108,7 +107,7 @@ def constant_acceleration(
     variance: Any = None,
     density: Any = None,
     axes: int = 1,
-    prior: Gaussian | Diffuse | None = None,
+    prior: Belief | None = None,
 ) -> LinearModel:
     """Return motion whose acceleration wanders, with the state (x, vx, ax, y, vy, ay, ...).
 
@@ -141,7 +140,7 @@ def _moving(
     variance: Any,
     density: Any,
     axes: int,
-    prior: Gaussian | Diffuse | None,
+    prior: Belief | None,
 ) -> LinearModel:
     if (variance is None) == (density is None):
         raise TypeError(

@@ -17,12 +17,12 @@ from jax import Array
 from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._gaussian.covariance import full
-from jkf._inference.batches import in_blocks
 from jkf._linalg import exponential
 from jkf._linalg.products import sandwich
 from jkf._model.declare import matrix_shape
 from jkf._model.models import Field
 from jkf._model.rows import each_row, in_one_type, read_covariance, read_dt, read_matrix
+from jkf._xla.loops import in_blocks
 
 __all__ = ["discretise", "piecewise_acceleration", "projected", "white_acceleration", "white_jerk"]
 

@@ -16,8 +16,8 @@ from jkf._base.arrays import as_floats, float_type
 from jkf._base.records import Record, over_leading_axes, seal, static
 from jkf._gaussian.covariance import full
 from jkf._gaussian.gaussian import Gaussian, belief, components
-from jkf._linalg import products
 from jkf._linalg.products import sandwich
+from jkf._xla import kernels
 
 __all__ = ["SE2", "Angles", "Space", "from_plain", "to_plain"]
 
@@ -79,11 +79,11 @@ def _sinc(angle: Array) -> Array:
     near = jnp.abs(angle) < 0.1
     far, square = jnp.where(near, 1, angle), angle * angle
     series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72)))
-    return jnp.where(near, series, products.sin(far) / far)
+    return jnp.where(near, series, kernels.sin(far) / far)
 
 
 def _turn(angle: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    cos, sin = products.cos(angle), products.sin(angle)
+    cos, sin = kernels.cos(angle), kernels.sin(angle)
     return cos * x - sin * y, sin * x + cos * y
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jkf
-from jkf._linalg.rewrite import fusable
+from jkf._xla.rewrite import fusable
 from tests import oracle
 from tests.problems import assert_close, assert_fields, random_problem
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import jkf
-from jkf._inference import settled
+from jkf._engine import settled
 from jkf._model.data import read_data
 from jkf._step.method import plan_for
 from tests.compiling import quick_compiles  # noqa: F401

@@ -10,7 +10,7 @@ import jaxlib.version
 import pytest
 
 import jkf
-from jkf._base.xla import allow_fused_loops
+from jkf._xla.flag import allow_fused_loops
 
 pytestmark = pytest.mark.core
 

@@ -1,1 +1,1 @@
-"""What every layer needs: records, arrays from users, warnings, and the XLA setting."""
+"""What every layer needs: records, users' arrays, option checks, warnings and progress."""

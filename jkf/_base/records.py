@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Value = TypeVar("Value")
@@ -70,6 +71,11 @@ def evolve(record: AnyRecord, **changes: Any) -> AnyRecord:
 def is_traced(tree: Any) -> bool:
     """Say whether any leaf is under a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: jax.Array, a: Value, b: Value) -> Value:
+    """Return `a` if the traced scalar is true and else `b`. They are pytrees of one structure."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def over_leading_axes(function: Callable[..., Value], count: int) -> Callable[..., Value]:

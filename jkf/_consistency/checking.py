@@ -13,8 +13,8 @@ from jkf._consistency.chi_square import tails, two_sided
 from jkf._consistency.errors import error_sums, nees_p_value
 from jkf._consistency.innovations import innovation_sums
 from jkf._consistency.report import Check, Finding
+from jkf._engine.truth import read_truth
 from jkf._inference.results import Filtered
-from jkf._inference.truth import read_truth
 from jkf._linalg.factor import reciprocal, safe_sqrt
 
 # Of alpha. A gross fault needs little of it, and mildly heavy tails should pass.

@@ -12,10 +12,11 @@ from jax.sharding import Mesh
 from jkf._base.arrays import as_array
 from jkf._base.records import Record, static
 from jkf._base.sharding import sharded
+from jkf._engine import driver
+from jkf._engine.batches import sharing_gaps
+from jkf._engine.status import failed
 from jkf._gaussian.spread import cov_of
-from jkf._inference import driver
 from jkf._inference.simulation import draw
-from jkf._inference.status import failed
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import diagonal, matvec, restrict
 from jkf._linalg.sums import Sum
@@ -60,8 +61,10 @@ def systems(job: Job) -> tuple[System, System | None]:
     source = checked if job.source is None else None
     if isinstance(job.source, LinearModel | NonlinearModel):
         source = system(job.source, u, job.steps, job.dtype, must_read_u=False)
-    halves = [half for one in (checked, source) if one for half in (one.motion, one.sensor)]
-    require_reader(job.model, u, any(half.reads_u for half in halves))
+    equations = [
+        equation for one in (checked, source) if one for equation in (one.motion, one.sensor)
+    ]
+    require_reader(job.model, u, any(equation.reads_u for equation in equations))
     return checked, source
 
 
@@ -76,14 +79,14 @@ def _generate(job: Job, checked: System, source: System | None, key: Array, u: A
                 f"source(key) must return (states, measurements), not a {type(pair).__name__}."
             )
     arrays = []
-    halves = checked.motion, checked.sensor
-    for name, value, half in zip(("states", "measurements"), pair, halves, strict=True):
+    equations = checked.motion, checked.sensor
+    for name, value, equation in zip(("states", "measurements"), pair, equations, strict=True):
         array = jnp.asarray(as_array(f"source's {name}", value), job.dtype)
-        array = array[:, None] if array.ndim == 1 and half.width == 1 else array
-        if array.shape != (job.steps, half.width):
+        array = array[:, None] if array.ndim == 1 and equation.width == 1 else array
+        if array.shape != (job.steps, equation.width):
             raise ValueError(
-                f"source must give {name} of shape {(job.steps, half.width)}, one row per step and "
-                f"as wide as the model's, but it gives {array.shape}."
+                f"source must give {name} of shape {(job.steps, equation.width)}, one row per step "
+                f"and as wide as the model's, but it gives {array.shape}."
             )
         arrays.append(array)
     return *arrays, present
@@ -118,12 +121,7 @@ def _block(job: Job, checked: System, source: System | None, indices: Array) -> 
 
     if present is not None:
         return reduced(present)
-    present = ~jnp.isnan(y)
-    if not checked.linear or job.plan.gates is not None:
-        return reduced(present)
-    # With one pattern of gaps, a linear model's covariances serve the whole block.
-    same = (present == present[:1]).all()
-    return lax.cond(same, lambda: reduced(present[0]), lambda: reduced(present))
+    return sharing_gaps(reduced, checked, job.plan, ~jnp.isnan(y))
 
 
 def _reduce(wanted: Array, sound: Array, rows: Any) -> Totals:

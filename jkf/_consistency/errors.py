@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._consistency.chi_square import tails
-from jkf._inference.results import Filtered, Local, map_rows
-from jkf._inference.truth import state_error
+from jkf._engine.outputs import LinearRow
+from jkf._engine.truth import state_error
+from jkf._inference.results import Filtered, map_rows
 from jkf._linalg.factor import ldl, safe_sqrt
 from jkf._linalg.products import diagonal, matmul, restrict, sandwich
 from jkf._model.functions import prepared_space
@@ -31,7 +32,7 @@ class ErrorSums(NamedTuple):
     traces: Array  # of C, C^2 and C^3
 
 
-def _transition(row: Local) -> Array:
+def _transition(row: LinearRow) -> Array:
     H = jnp.where(row.seen[:, None], row.H, 0)
     return matmul(np.eye(len(row.F), dtype=H.dtype) - matmul(row.gain, H), row.F)
 

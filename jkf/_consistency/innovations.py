@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._consistency.chi_square import tails
-from jkf._inference.results import Filtered, Local, map_rows
+from jkf._engine.outputs import LinearRow
+from jkf._inference.results import Filtered, map_rows
 from jkf._linalg.factor import ldl, reciprocal, safe_sqrt
 from jkf._linalg.products import diagonal, matvec, restrict
+from jkf._step.outliers.gate import GateLimits
 
 
 class InnovationSums(NamedTuple):
@@ -43,11 +45,13 @@ def innovation_sums(run: Filtered, lags: int) -> tuple[InnovationSums, Array]:
     Skipped rows, and channels that pin a Diffuse state, are left out.
     """
     dtype = run.innovation.dtype
-    kept = None if run._gates is None else _truncation(run._gates).astype(dtype)
+    kept = (
+        _truncation(run._rule.limits).astype(dtype) if isinstance(run._rule, GateLimits) else None
+    )
 
-    def standardise(row: Local) -> Any:
+    def standardise(row: LinearRow) -> Any:
         S = row.innovation_cov
-        factors = ldl(restrict(S, row.seen & jnp.isfinite(diagonal(S)) & ~row.rejected, 0))
+        factors = ldl(restrict(S, row.used & jnp.isfinite(diagonal(S)), 0))
         used = factors.kept
         raw = jnp.where(used, row.innovation, 0)
         innovation = raw if kept is None else raw / jnp.sqrt(kept[used.sum()])

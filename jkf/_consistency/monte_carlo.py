@@ -17,13 +17,13 @@ from jkf._base.sharding import cores, flat_mesh
 from jkf._base.warn import warn
 from jkf._consistency.ensemble import Job, Totals, systems, totals
 from jkf._consistency.study import Study, conclude
-from jkf._inference.batches import block_size as default_block_size
-from jkf._linalg.products import is_small
 from jkf._linalg.sums import Sum
 from jkf._model.data import inputs_for
 from jkf._model.models import LinearModel, Model, NonlinearModel, require_model
 from jkf._model.wrappers import PerRun
 from jkf._step.method import Method, plan_for
+from jkf._xla.limits import block_size as default_block_size
+from jkf._xla.limits import is_small
 
 _BLOCK_BYTES = 2**27
 _NUMBERS_PER_CALL = 2**25  # a few tenths of a second, between which Python can hear Ctrl-C

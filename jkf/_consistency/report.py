@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jkf._base.records import Record, is_traced
-from jkf._inference.status import Status
+from jkf._engine.status import Status
 
 
 class Finding(Record):

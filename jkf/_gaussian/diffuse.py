@@ -9,7 +9,7 @@ import numpy as np
 from jkf._base import options
 from jkf._base.records import Record, fields_of, static
 from jkf._gaussian.gaussian import Gaussian, belief, components
-from jkf._gaussian.spread import Partly
+from jkf._gaussian.spread import PartlyDiffuse
 from jkf._linalg.products import restrict
 
 
@@ -63,6 +63,15 @@ class Diffuse(Record):
         return Diffuse(**options.with_changes(self, fields_of(self), changes))
 
 
+# What a user may give as a prior, or to `predict`, `update` and `forecast`.
+Belief = Gaussian | Diffuse
+
+
+def is_diffuse(belief: Belief) -> bool:
+    """Say whether a belief has directions of infinite variance, or may have."""
+    return isinstance(belief, Diffuse) or isinstance(belief._spread, PartlyDiffuse)
+
+
 def diffuse_belief(prior: Diffuse, dtype: np.dtype) -> Gaussian:
     """Return the belief that a filter starts from."""
     unknown = np.isin(np.arange(prior.n), range(prior.n) if prior.only is None else prior.only)
@@ -72,4 +81,4 @@ def diffuse_belief(prior: Diffuse, dtype: np.dtype) -> Gaussian:
         rest = prior.rest.affine(eye if len(prior.rest.mean) == prior.n else eye[:, ~unknown])
         mean = jnp.where(unknown, 0, rest.mean).astype(dtype)
         cov = restrict(rest.cov, jnp.asarray(~unknown), 0).astype(dtype)
-    return belief(mean, Partly(cov, jnp.asarray(eye[:, unknown]), jnp.asarray(True)))
+    return belief(mean, PartlyDiffuse(cov, jnp.asarray(eye[:, unknown]), jnp.asarray(True)))

@@ -15,7 +15,7 @@ from jkf._base import options
 from jkf._base.arrays import as_array, as_floats, float_type, readable, require_finite
 from jkf._base.records import Record, assemble, over_leading_axes
 from jkf._gaussian.covariance import check_covariance, full, standard_normal
-from jkf._gaussian.spread import Factored, Partly, Spread, cov_of
+from jkf._gaussian.spread import Factored, PartlyDiffuse, Spread, cov_of
 from jkf._linalg.factor import ldl, root, rounding
 from jkf._linalg.products import diagonal, matmul, matvec, restrict, sandwich
 
@@ -36,7 +36,7 @@ class Gaussian(Record):
 
     mean: Array
     cov: Array
-    _spread: Factored | Partly | None
+    _spread: Factored | PartlyDiffuse | None
 
     __array_ufunc__ = None  # makes `array + gaussian` reach __radd__
 
@@ -254,7 +254,7 @@ def _plain(mean: Array, cov: Array) -> Gaussian:
 def belief(mean: Array, spread: Spread) -> Gaussian:
     """Return the Gaussian that shows one computed belief, keeping a form's factor."""
     chex.assert_rank(mean, 1)
-    carried = spread if isinstance(spread, Factored | Partly) else None
+    carried = spread if isinstance(spread, Factored | PartlyDiffuse) else None
     return assemble(Gaussian, mean=mean, cov=cov_of(spread), _spread=carried)
 
 

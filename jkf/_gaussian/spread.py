@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jkf._linalg.products import flush, matmul, symmetrise
+from jkf._linalg.products import matmul, symmetrise
+from jkf._linalg.tangents import flush
 
 
 class Factored(NamedTuple):
@@ -15,7 +16,7 @@ class Factored(NamedTuple):
     cov: Array
 
 
-class Partly(NamedTuple):
+class PartlyDiffuse(NamedTuple):
     """The limit of finite + k unknown unknown' as k grows. Data zeroes columns of `unknown`."""
 
     finite: "Spread"
@@ -23,12 +24,12 @@ class Partly(NamedTuple):
     at_first_row: Array  # the belief already describes x_1, so the next prediction leaves it be
 
 
-Spread = Array | Factored | Partly
+Spread = Array | Factored | PartlyDiffuse
 
 
 def finite_cov(spread: Spread) -> Array:
     """Return the covariance, leaving out any unknown directions."""
-    if isinstance(spread, Partly):
+    if isinstance(spread, PartlyDiffuse):
         return finite_cov(spread.finite)
     return spread.cov if isinstance(spread, Factored) else spread
 
@@ -38,7 +39,7 @@ def cancel(result: Array, terms: Array) -> Array:
     return flush(result, jnp.abs(result) <= jnp.finfo(result.dtype).eps ** (2 / 3) * terms)
 
 
-def reach(matrix: Array, unknown: Array) -> Array:
+def diffuse_image(matrix: Array, unknown: Array) -> Array:
     """Return matrix @ unknown, with exact zeros where the unknown directions do not reach."""
     return cancel(matmul(matrix, unknown), matmul(jnp.abs(matrix), jnp.abs(unknown)))
 
@@ -46,11 +47,11 @@ def reach(matrix: Array, unknown: Array) -> Array:
 def with_infinities(cov: Array, unknown: Array) -> Array:
     """Return the limit of cov + k unknown unknown'."""
     unknown = lax.stop_gradient(unknown)
-    infinite = reach(unknown, unknown.T)
+    infinite = diffuse_image(unknown, unknown.T)
     return jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, cov))
 
 
 def cov_of(spread: Spread) -> Array:
     """Return the covariance that a user sees."""
     cov = symmetrise(finite_cov(spread))
-    return with_infinities(cov, spread.unknown) if isinstance(spread, Partly) else cov
+    return with_infinities(cov, spread.unknown) if isinstance(spread, PartlyDiffuse) else cov

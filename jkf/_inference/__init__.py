@@ -1,1 +1,1 @@
-"""One scan driver, and the verbs built on it."""
+"""The functions that users call to filter, smooth, forecast and simulate, and their results."""

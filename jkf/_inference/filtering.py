@@ -3,25 +3,25 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jkf._base.memory import require_room
 from jkf._base.records import assemble
+from jkf._engine import driver
+from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.driver import Inputs, Row
+from jkf._engine.failures import nan_after_failure, nan_if
+from jkf._engine.outputs import innovation_of, residual_of
+from jkf._engine.status import announce, failed
 from jkf._gaussian.gaussian import belief
 from jkf._gaussian.spread import cov_of
-from jkf._inference import driver
-from jkf._inference.batches import each_sequence, system_for
-from jkf._inference.driver import Inputs, Row
-from jkf._inference.results import Filtered, blank_after_failure
-from jkf._inference.status import announce, failed
+from jkf._inference.results import Filtered
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model
 from jkf._model.system import System
 from jkf._model.wrappers import PerStep
+from jkf._step.linearisers.taylor import Taylor
 from jkf._step.method import Method, Plan, plan_for
-from jkf._step.step import difference
-from jkf._step.taylor import Taylor
 
 
 def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None) -> Filtered:
@@ -91,27 +91,26 @@ def _one(system: System, plan: Plan, space: Any, inputs: Inputs) -> Filtered:
             "mean": row.filtered.mean,
             "cov": cov_of(row.filtered.spread),
             "predicted": belief(*row.predicted),
-            "innovation": jnp.where(evidence.seen, evidence.innovation, jnp.nan),
+            "innovation": innovation_of(evidence),
             "nis": evidence.nis,
             "rejected": evidence.rejected,
+            "_weights": evidence.weights,
         }
-        return driver.blank(row.lost, rows), varying
+        return nan_if(row.failed, rows), varying
 
     def residual(row: Inputs, mean: Array) -> Array:
-        h = system.sensor.at(row.varying, row.u)
-        error, seen = difference(h, row.y, row.present, h(mean))
-        return jnp.where(seen, error, jnp.nan)
+        return residual_of(system.sensor.at(row.varying, row.u), row.y, row.present, mean)
 
     run = driver.run(system, plan, inputs, keep=keep)
     rows, varying = run.kept
-    rows["residual"] = blank_after_failure(run.status, jax.vmap(residual)(inputs, rows["mean"]))
+    rows["residual"] = nan_after_failure(run.status, jax.vmap(residual)(inputs, rows["mean"]))
     return Filtered(
         **rows,
-        last=driver.blank(failed(run.status), belief(*run.last)),
+        last=nan_if(failed(run.status), belief(*run.last)),
         log_likelihood=run.log_likelihood,
         status=run.status,
         _matrices=constant | {name: assemble(PerStep, array=a) for name, a in varying.items()},
-        _gates=plan.gates,
+        _rule=plan.outliers,
         _space=space,
         _form=plan.form(system.prior),
     )

@@ -9,15 +9,15 @@ import numpy as np
 
 from jkf._base import options
 from jkf._base.memory import require_room
-from jkf._base.records import Record, assemble, evolve
-from jkf._gaussian.diffuse import Diffuse
+from jkf._base.records import Record, assemble, evolve, select
+from jkf._engine import driver
+from jkf._engine.failures import measurement_cause, nan_after_failure
+from jkf._engine.outputs import measurement_cov
+from jkf._engine.status import Status, announce, status_of
+from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.gaussian import belief as as_belief
-from jkf._inference import driver
 from jkf._inference.frames import to_frame
-from jkf._inference.results import blank_after_failure, measurement_cov
-from jkf._inference.status import Cause, Status, announce, status_of
-from jkf._linalg.products import select
 from jkf._model import declare
 from jkf._model.data import inputs_for
 from jkf._model.models import LinearModel, Model, require_model
@@ -45,7 +45,7 @@ class Forecast(Record):
         return to_frame(self.state.mean, self.state.cov, index, names, more)
 
 
-def belief_for(model: Model, belief: Any) -> Gaussian | Diffuse:
+def belief_for(model: Model, belief: Any) -> Belief:
     """Return `belief`, checked to be one belief about the model's state."""
     if isinstance(model, LinearModel):
         return declare.checked_belief("belief", belief, declare.matrix_shape(model.F)[0], None)
@@ -77,7 +77,7 @@ def forecast(
     steps = options.count("steps", steps)
     u, dtype = inputs_for(model, u, (steps,), belief)
     model = evolve(model, prior=declare.with_type("belief", belief_for(model, belief), dtype))
-    result = _forecast(model, u, evolve(plan_for(method, model, 1), gates=None), steps, dtype)
+    result = _forecast(model, u, evolve(plan_for(method, model, 1), outliers=None), steps, dtype)
     announce(result.status, "forecast")
     return result
 
@@ -102,7 +102,7 @@ def _forecast(model: Model, u: Any, plan: Plan, steps: int, dtype: np.dtype) -> 
     undefined = ~jnp.isfinite(run.kept[1].mean).all(1) | jnp.isnan(run.kept[1].cov).any((1, 2))
     first = jnp.argmax(undefined)
     sooner = undefined.any() & (run.status.ok | (first < run.status.step))
-    cause = Cause.OVERFLOW if checked.linear else Cause.H_UNDEFINED
+    cause = measurement_cause(checked.linear)
     status = select(sooner, status_of(int(cause), first), run.status)
-    state, measurement = blank_after_failure(status, run.kept)
+    state, measurement = nan_after_failure(status, run.kept)
     return Forecast(state, measurement, status)

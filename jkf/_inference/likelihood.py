@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._base.arrays import readable
-from jkf._inference import driver, settled
-from jkf._inference.batches import each_sequence, system_for
-from jkf._inference.status import Status, announce
+from jkf._engine import driver, settled
+from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.status import Status, announce
+from jkf._gaussian.diffuse import is_diffuse
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model
 from jkf._step.method import Method, Plan, plan_for
@@ -27,7 +28,7 @@ def log_likelihood(model: Model, y: Any, u: Any = None, *, method: Method | None
     """
     data = read_data(model, y, u)
     plan = plan_for(method, model, data.y.shape[-1])
-    if settled.is_diffuse(model):  # a state that is never pinned leaves the value finite
+    if is_diffuse(model.prior):  # a state that is never pinned leaves the value finite
         value, status = _with_status(model, data, plan)
         announce(status, "log_likelihood")
         return value

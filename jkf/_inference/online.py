@@ -15,13 +15,13 @@ from jax import Array
 from jkf._base.arrays import cast, float_type
 from jkf._base.records import Record, lazy, static
 from jkf._base.warn import warn
-from jkf._gaussian.diffuse import Diffuse
+from jkf._engine.failures import is_finite, nan_if, prediction_cause, update_cause
+from jkf._engine.outputs import LinearRow, innovation_of, residual_of
+from jkf._engine.status import announce, status_of
+from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian, spread_of
 from jkf._gaussian.gaussian import belief as as_belief
-from jkf._inference import driver
 from jkf._inference.forecasting import belief_for
-from jkf._inference.results import Local
-from jkf._inference.status import Cause, announce, status_of
 from jkf._model import declare, system
 from jkf._model.data import read_inputs, read_measurements, require_width, typed_inputs
 from jkf._model.models import LinearModel, Model, NonlinearModel, per_step_fields, require_model
@@ -47,11 +47,11 @@ class Updated(Record):
         residual: (m,).
         residual_cov: (m, m).
         log_likelihood: this row's term.
-        rejected: whether the gate skipped the measurement.
+        rejected: whether an outlier rule skipped the measurement.
         status: a `Status`.
     """
 
-    # Each array that leaves a compiled call costs more than the step's arithmetic, so one does.
+    # Pack the diagnostics into one array: each output of a compiled call adds dispatch time.
     _packed: Array
     _n: int = static()
     _m: int = static()
@@ -105,7 +105,7 @@ def predict(
     belief, _, u = _read(model, belief, None, u)
     new = _predict(model, belief, u, None if method is None else plan_for(method, model, 1))
     if math.isnan(_first(new.mean)):
-        cause = Cause.OVERFLOW if isinstance(model, LinearModel) else Cause.F_UNDEFINED
+        cause = prediction_cause(isinstance(model, LinearModel))
         warn(f"jkf.predict: {status_of(int(cause), 0)}")
     return new
 
@@ -184,16 +184,16 @@ def _start(model: Model, belief: Any, y: Any, u: Any, plan: Plan) -> tuple[Form,
 
 
 @jax.jit
-def _predict(model: Model, belief: Gaussian | Diffuse, u: Any, plan: Plan | None) -> Gaussian:
+def _predict(model: Model, belief: Belief, u: Any, plan: Plan | None) -> Gaussian:
     plan = plan or plan_for(None, model, 1)
     form, state = _start(model, belief, None, u, plan)
     new, _ = step.predict(plan, form, system.motion(model, state.mean, u).at({}, u), state)
-    return driver.blank(~driver.is_finite(new), as_belief(*new))
+    return nan_if(~is_finite(new), as_belief(*new))
 
 
 @jax.jit
 def _update(
-    model: Model, belief: Gaussian | Diffuse, y: Array, u: Any, plan: Plan | None
+    model: Model, belief: Belief, y: Array, u: Any, plan: Plan | None
 ) -> tuple[Gaussian, Updated]:
     plan = plan or plan_for(None, model, 1)
     form, state = _start(model, belief, y, u, plan)
@@ -206,13 +206,10 @@ def _update(
     y, h = y.reshape(-1), sensor.at({}, u)
     require_width(y.shape, sensor.width, "the model measures that many")
     new, evidence = step.update(plan, form, h, state, y, ~jnp.isnan(y))
-    cause = driver.update_cause(plan, isinstance(model, LinearModel), new, evidence)
-    innovation = jnp.where(evidence.seen, evidence.innovation, jnp.nan)
-    residual = jnp.where(
-        evidence.seen, step.difference(h, y, ~jnp.isnan(y), h(new.mean))[0], jnp.nan
-    )
+    cause = update_cause(plan, isinstance(model, LinearModel), new, evidence)
+    innovation, residual = innovation_of(evidence), residual_of(h, y, ~jnp.isnan(y), new.mean)
     _, H, R = evidence.sensor
-    local = Local(H, H, R, state.spread, H, innovation, evidence.rejected, form)
+    local = LinearRow(H, H, R, state.spread, H, innovation, evidence.weights, form)
     fields = {
         "status": cause,
         "rejected": evidence.rejected,
@@ -226,4 +223,4 @@ def _update(
     }
     n, m = evidence.gain.shape
     packed = jnp.concatenate([fields[name].reshape(-1).astype(y.dtype) for name in _shapes(n, m)])
-    return driver.blank(cause > 0, as_belief(*new)), Updated(packed, n, m)
+    return nan_if(cause > 0, as_belief(*new)), Updated(packed, n, m)

@@ -13,7 +13,7 @@ from jkf._base.arrays import readable
 from jkf._base.memory import require_room
 from jkf._base.warn import warn
 from jkf._gaussian.covariance import standard_normal
-from jkf._gaussian.spread import Partly
+from jkf._gaussian.spread import PartlyDiffuse
 from jkf._linalg.factor import root, safe_sqrt
 from jkf._linalg.products import diagonal, matvec, restrict
 from jkf._model.data import inputs_for
@@ -59,7 +59,7 @@ def _simulate(
     key: Array, model: Model, u: Any, steps: int, dtype: np.dtype
 ) -> tuple[Array, Array, Array]:
     checked = system(model, u, steps, dtype)
-    row = sum(half.width + half.noises for half in (checked.motion, checked.sensor))
+    row = sum(equation.width + equation.noises for equation in (checked.motion, checked.sensor))
     require_room(
         f"jkf.simulate of {steps:,} steps",
         steps * row * dtype.itemsize,
@@ -78,7 +78,7 @@ def _noise_factor(cov: Array) -> Array:
 def draw(key: Array, system: System, u: Any, steps: int) -> tuple[Array, Array, Array]:
     """Return one run's states and measurements, and the channels that every run has."""
     prior, motion, sensor = system.prior, system.motion, system.sensor
-    if isinstance(prior._spread, Partly):
+    if isinstance(prior._spread, PartlyDiffuse):
         raise ValueError(
             "The model's prior is Diffuse, and an unknown state cannot be drawn. Simulate from "
             "model.replace(prior=jkf.Gaussian(mean, cov)); in a study, pass that as source."
@@ -86,9 +86,9 @@ def draw(key: Array, system: System, u: Any, steps: int) -> tuple[Array, Array, 
     width = motion.noises + sensor.noises
     normals = standard_normal(key, (motion.size + steps * width,), prior.mean.dtype)
     factors = {
-        name: _noise_factor(half.constant[name])
-        for name, half in (("Q", motion), ("R", sensor))
-        if name in half.constant
+        name: _noise_factor(equation.constant[name])
+        for name, equation in (("Q", motion), ("R", sensor))
+        if name in equation.constant
     }
 
     def scaled(name: str, cov: Array, normals: Array) -> Array:

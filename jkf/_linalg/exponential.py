@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jkf._base.records import select
 from jkf._linalg.powers import Power
-from jkf._linalg.products import diagonal, matmul, sandwich, select
+from jkf._linalg.products import diagonal, matmul, sandwich
 
 MOST_HALVINGS = 64
 

@@ -1,6 +1,5 @@
 """Factorisations and solves. Singular covariances are legal, and nothing depends on units."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jkf._linalg.products import (
-    diagonal,
-    is_small,
-    matmul,
-    matvec,
-    once,
-    outer,
-    sandwich,
-    symmetrise,
-)
-
-# Longer eliminations stay loops: unrolled, they compile slowly and run no faster.
-_UNROLLED = 4
+from jkf._linalg.products import diagonal, matmul, matvec, outer, sandwich, symmetrise
+from jkf._xla.kernels import once
+from jkf._xla.limits import is_small
+from jkf._xla.loops import repeat, row_of
 
 
 def rounding(dtype: Any) -> float:
@@ -29,22 +19,6 @@ def rounding(dtype: Any) -> float:
     float64 can afford a wider margin against accumulated rounding than float32 can.
     """
     return float(jnp.finfo(dtype).eps) * (32 if dtype == np.float64 else 4)
-
-
-def repeat(step: Callable[[Any, Any], Any], count: int, carry: Any) -> Any:
-    """Apply `step(k, carry)` for k up to `count`: unrolled when short, and else as a loop."""
-    if count > _UNROLLED:
-        return lax.fori_loop(0, count, step, carry)
-    for k in range(count):
-        carry = step(k, carry)
-    return carry
-
-
-def row_of(array: Array, k: Any) -> Array:
-    """Return `array[k]`, for the index that `repeat` supplies, without a gather."""
-    if isinstance(k, int):
-        return lax.index_in_dim(array, k, keepdims=False)
-    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
 def reciprocal(values: Array, keep: Array) -> Array:

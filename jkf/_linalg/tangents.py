@@ -1,15 +1,27 @@
-"""A helper for derivative rules whose arguments are whole pytrees."""
+"""Tools for giving a value other derivatives than autodiff would."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 
+def flush(values: Array, noise: Array) -> Array:
+    """Set the entries marked as rounding `noise` to zero, and keep their derivatives."""
+    return values - lax.stop_gradient(jnp.where(noise, values, 0))
+
+
+def borrow_derivative(value: Array, lender: Array) -> Array:
+    """Return `value`, with all the derivatives of `lender`, a less accurate formula for it."""
+    lender = jnp.where(jnp.isfinite(lender), lender, 0)
+    return lax.stop_gradient(value) + (lender - lax.stop_gradient(lender))
+
+
 def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Like `jax.jvp`, but leaves out symbolic zeros, and so their arithmetic and residuals."""
+    """Like `jax.jvp`, but skips the arguments whose tangents are symbolic zeros."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {
         k: tangent

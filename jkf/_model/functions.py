@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from jkf._base.records import is_traced, unseal
-from jkf._linalg.rewrite import Rule, fusable, rewritten
+from jkf._xla.rewrite import Rule, fusable, rewritten
 from jkf.spaces import SE2, Angles
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jkf._base import options
 from jkf._base.records import Record, assemble, fields_of, static
-from jkf._gaussian.diffuse import Diffuse
+from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
 from jkf._model.wrappers import PerStep
@@ -46,7 +46,7 @@ class LinearModel(Record):
     Q: Field
     H: Field
     R: Field
-    prior: Gaussian | Diffuse
+    prior: Belief
     B: Field | None
     D: Field | None
     q_mean: Field | None
@@ -59,7 +59,7 @@ class LinearModel(Record):
         Q: Any,
         H: Any,
         R: Any,
-        prior: Gaussian | Diffuse,
+        prior: Belief,
         B: Any = None,
         D: Any = None,
         q_mean: Any = None,

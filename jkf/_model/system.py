@@ -10,7 +10,7 @@ from jax import Array
 
 from jkf._base.records import evolve
 from jkf._gaussian.covariance import compact, full
-from jkf._gaussian.diffuse import Diffuse, diffuse_belief
+from jkf._gaussian.diffuse import Belief, Diffuse, diffuse_belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._linalg.products import matvec, symmetrise
 from jkf._model import declare, functions
@@ -51,7 +51,7 @@ def is_flat(space: Space) -> bool:
     return isinstance(space, Angles)
 
 
-class Half(NamedTuple):
+class Equation(NamedTuple):
     """The motion or the sensor, over all rows."""
 
     at: Callable[[dict[str, Array], Any], Map]  # of one row of the PerStep fields, and of u
@@ -74,17 +74,17 @@ class _Names(NamedTuple):
 _MOTION, _SENSOR = _Names("f", "F", "B", "Q", "q_mean"), _Names("h", "H", "D", "R", "r_mean")
 
 
-def motion(model: Model, state: Array, u: Any) -> Half:
+def motion(model: Model, state: Array, u: Any) -> Equation:
     """Return the transition, checked against a state and one row of inputs."""
-    return _half(model, _MOTION, state, u)
+    return _equation(model, _MOTION, state, u)
 
 
-def sensor(model: Model, state: Array, u: Any) -> Half:
+def sensor(model: Model, state: Array, u: Any) -> Equation:
     """Return the measurement, checked against a state and one row of inputs."""
-    return _half(model, _SENSOR, state, u)
+    return _equation(model, _SENSOR, state, u)
 
 
-def _half(model: Model, names: _Names, state: Array, u: Any) -> Half:
+def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
     fields = {name: getattr(model, name, None) for name in names[1:]}
     source = functions.prepared_space(getattr(model, "state_space", None), state.dtype)
     if isinstance(model, LinearModel):
@@ -122,7 +122,7 @@ def _half(model: Model, names: _Names, state: Array, u: Any) -> Half:
         cov, mean, matrix = now[names.cov], now.get(names.mean), now.get(names.matrix)
         return Map(image, cov, mean, enters, matrix, source, target)
 
-    return Half(at, constant, width, size, noises, target, reads_u)
+    return Equation(at, constant, width, size, noises, target, reads_u)
 
 
 def _check_linear_inputs(name: str, matrix: Any, u: Any) -> bool:
@@ -167,7 +167,7 @@ def _check_function(model: Any, names: _Names, state: Array, u: Any) -> tuple[in
     return output.size, size, noises, reads["u"]
 
 
-def start(belief: Gaussian | Diffuse, dtype: np.dtype) -> Gaussian:
+def start(belief: Belief, dtype: np.dtype) -> Gaussian:
     """Return a checked prior or belief in the run's type."""
     if isinstance(belief, Diffuse):
         return diffuse_belief(belief, dtype)
@@ -179,8 +179,8 @@ class System(NamedTuple):
     """A whole model, checked against its inputs. It is made while tracing, and costs no more."""
 
     prior: Gaussian
-    motion: Half
-    sensor: Half
+    motion: Equation
+    sensor: Equation
     varying: dict[str, Array]
     linear: bool
 
@@ -198,10 +198,10 @@ def system(
             )
     prior = start(model.prior, dtype)
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), u)
-    halves = motion(model, prior.mean, row), sensor(model, prior.mean, row)
+    equations = motion(model, prior.mean, row), sensor(model, prior.mean, row)
     if must_read_u:
-        require_reader(model, u, any(half.reads_u for half in halves))
-    return System(prior, *halves, varying, isinstance(model, LinearModel))
+        require_reader(model, u, any(equation.reads_u for equation in equations))
+    return System(prior, *equations, varying, isinstance(model, LinearModel))
 
 
 def require_reader(model: Model, u: Any, read: bool) -> None:

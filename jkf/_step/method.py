@@ -1,35 +1,24 @@
 """How a filter is computed."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
-from jax import Array
 
 from jkf._base import options
-from jkf._base.arrays import float_type, on_device, readable
-from jkf._base.records import Record, static
+from jkf._base.arrays import readable
+from jkf._base.records import Record, seal, static
+from jkf._gaussian.diffuse import is_diffuse
 from jkf._gaussian.gaussian import Gaussian
-from jkf._gaussian.spread import Partly
 from jkf._linalg.factor import rounding
 from jkf._model.declare import row_shape
 from jkf._model.models import LinearModel, Model
-from jkf._step.covariance_form import CovarianceForm
-from jkf._step.diffuse_form import DiffuseForm
-from jkf._step.information_form import InformationForm
-from jkf._step.protocols import Form, Lineariser
-from jkf._step.sqrt_form import SqrtForm
-from jkf._step.taylor import Taylor
-
-FORMS: dict[str, Form] = {
-    "joseph": CovarianceForm(),
-    "standard": CovarianceForm(joseph=False),
-    "sqrt": SqrtForm(),
-    "information": InformationForm(),
-}
+from jkf._step.forms import FORMS
+from jkf._step.forms.diffuse import DiffuseForm
+from jkf._step.linearisers.taylor import Taylor
+from jkf._step.outliers.gate import Gate
+from jkf._step.protocols import Form, Lineariser, OutlierRule
 
 
 @jax.tree_util.register_static
@@ -41,13 +30,14 @@ class Method:
         form: "joseph"; "standard", P - K S K'; "sqrt", which carries a factor and suits float32;
             or "information", which suits many more channels than states and needs a regular R.
         linearize: `Taylor()`, `Taylor(iterations=k)` or `Unscented()`. Linear models ignore it.
-        gate: a probability such as 0.999. A row is skipped if its NIS is past that chi-square
-            quantile for the channels measured.
+        outliers: a rule for surprising measurements, such as `Gate(0.999)`.
+        gate: a probability p, as a short way to write `outliers=Gate(p)`.
         parallel: run a linear model as an associative scan over time, for an accelerator.
     """
 
     form: str = "joseph"
     linearize: Lineariser = dataclasses.field(default=Taylor())
+    outliers: Gate | OutlierRule | None = None
     gate: float | None = None
     parallel: bool = False
 
@@ -62,37 +52,52 @@ class Method:
             raise TypeError("gate must be a Python number, not traced. Pass a whole Method to jit.")
         if self.gate is not None:
             vars(self).update(gate=options.probability("gate", self.gate, 0.999))
-        if self.parallel and self.gate is not None:
+        if self.outliers is not None:
+            _require_rule(self.outliers)
+            if self.gate is not None:
+                raise ValueError(
+                    "gate and outliers are both given, but gate=p means outliers=jkf.Gate(p). "
+                    "Set one of them to None."
+                )
+        if self.parallel and self._rule is not None:
             raise ValueError(
-                "gate cannot be used with parallel=True: whether a row is skipped depends on "
-                "those before it. Use parallel=False."
+                f"{'outliers' if self.gate is None else 'gate'} cannot be used with parallel=True: "
+                "a row's weight depends on the rows before it. Use parallel=False."
             )
-        if self.parallel and self.form == "sqrt":
+        if self.parallel and not FORMS[self.form].carries_covariance:
             raise ValueError(
-                "form='sqrt' cannot be used with parallel=True, whose scan combines covariances. "
-                "Use form='joseph', or parallel=False."
+                f"form={self.form!r} cannot be used with parallel=True, whose scan combines "
+                "covariances. Use form='joseph', or parallel=False."
             )
+
+    @property
+    def _rule(self) -> Gate | OutlierRule | None:
+        return self.outliers if self.gate is None else Gate(self.gate)
 
     def replace(self, **changes: Any) -> "Method":
         """Return a copy with some options changed."""
         return Method(**options.with_changes(self, vars(self), changes))
 
 
-class Plan(Record):
-    """A method made ready for one model. Its gate is traced, so a new one does not recompile."""
+def _require_rule(rule: object) -> None:
+    if isinstance(rule, type) or not (isinstance(rule, OutlierRule) or hasattr(rule, "prepare")):
+        raise TypeError(f"outliers must be a rule, such as jkf.Gate(0.999), not {rule!r:.60}.")
 
-    gates: Array | None  # the NIS past which a row is skipped, by the number of channels measured
-    name: str = static()
+
+class Plan(Record):
+    """A `Method` that has been checked against a model, with its parts ready to call."""
+
+    outliers: OutlierRule | None
+    base_form: Form = static()
     linearize: Lineariser = static()
     parallel: bool = static()
 
     def form(self, belief: Gaussian) -> Form:
         """Return the form that can carry this belief."""
-        base = FORMS[self.name]
-        return DiffuseForm(base) if isinstance(belief._spread, Partly) else base
+        return DiffuseForm(self.base_form) if is_diffuse(belief) else self.base_form
 
 
-_DEFAULT = Plan(None, "joseph", Taylor(), False)
+_DEFAULT = Plan(None, FORMS["joseph"], Taylor(), False)
 
 
 def plan_for(method: Method | None, model: Model, channels: int) -> Plan:
@@ -104,25 +109,21 @@ def plan_for(method: Method | None, model: Model, channels: int) -> Plan:
         raise TypeError(
             f"method must be a jkf.Method, not {method!r}. Write method=jkf.Method({option}=...)."
         )
-    plain = isinstance(model.prior, Gaussian) and not isinstance(model.prior._spread, Partly)
-    if method.parallel and not (isinstance(model, LinearModel) and plain):
+    if method.parallel and (not isinstance(model, LinearModel) or is_diffuse(model.prior)):
         raise ValueError(
             "parallel=True needs a LinearModel with a Gaussian prior, not a NonlinearModel or a "
             "Diffuse. Use parallel=False."
         )
-    if method.form == "information" and _singular_r(model):
+    form = FORMS[method.form]
+    if form.inverts_r and _singular_r(model):
         raise ValueError(
-            "form='information' inverts R, but R is singular (a variance of zero, or perfectly "
+            f"form={method.form!r} inverts R, but R is singular (a variance of zero, or perfectly "
             "correlated channels). Use form='joseph' or form='sqrt'."
         )
-    gates = None if method.gate is None else _gates(method.gate, channels, float_type())
-    return Plan(gates, method.form, method.linearize, method.parallel)
-
-
-@functools.lru_cache(maxsize=64)
-def _gates(probability: float, channels: int, dtype: np.dtype) -> Array:
-    quantiles = scipy.special.chdtri(np.arange(1, channels + 1), 1 - probability)
-    return on_device(np.array([np.inf, *quantiles], dtype))
+    rule = method._rule
+    if rule is not None and hasattr(rule, "prepare"):
+        rule = rule.prepare(channels)
+    return Plan(seal(rule), form, method.linearize, method.parallel)
 
 
 def _singular_r(model: Model) -> bool:

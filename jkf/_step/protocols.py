@@ -1,7 +1,7 @@
-"""What a form and a lineariser must provide."""
+"""What a form, a lineariser and an outlier rule must provide."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -10,50 +10,77 @@ from jkf._model.system import Map
 
 
 class Affine(NamedTuple):
-    """A map near a point: its error is `matrix` times the state's error, plus `noise`."""
+    """A map linearised at a point. Its output's error is `matrix` @ the state's error + noise."""
 
-    value: Array
+    value: Array  # the output at that point
     matrix: Array
-    noise: Array  # a covariance, as a matrix or as its diagonal
+    noise: Array  # the noise's covariance, as a matrix or as its diagonal
 
 
 class Update(NamedTuple):
-    """What an innovation v of covariance S does to a belief."""
+    """The result of a measurement update with the innovation v, whose covariance is S."""
 
-    shift: Array  # of the mean
-    spread: Spread
-    gain: Array
-    sensitivity: Array  # S^-1 H, for the smoother
+    shift: Array  # K v, the correction to the mean
+    spread: Spread  # the updated covariance
+    gain: Array  # K
+    sensitivity: Array  # S^-1 H, which the smoother needs
     log_det: Array  # of S
-    nis: Array
-    singular: Array
-    pinned: Array | int = 0  # channels spent on unknown directions, which have no distribution
+    nis: Array  # v' S^-1 v
+    singular: Array  # whether the update met a matrix that it could not invert
+    pinned: Array | int = 0  # how many channels had an infinite variance, under a diffuse prior
 
 
 class Form(Protocol):
     """The arithmetic of the covariance. Missing channels arrive as H = 0, R = 1 and v = 0."""
 
+    # Whether its spread is the plain covariance matrix. The parallel scan and the shortcut for a
+    # settled covariance work on that matrix, so they need this.
+    carries_covariance: ClassVar[bool]
+    # Whether the update inverts R, and not S. It then cannot take a singular R.
+    inverts_r: ClassVar[bool]
+
     def lift(self, spread: Spread) -> Spread:
-        """Return a covariance, or another form's spread, as this form carries it."""
+        """Convert a covariance, or another form's spread, to the way that this form carries it."""
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> Spread:
-        """Return the spread of F x + w."""
+        """Return the spread of F x + w, where w has the covariance Q."""
 
     def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
-        """Condition on a measurement. R is a matrix or a diagonal."""
+        """Condition on a measurement. R is a matrix, or the diagonal of one."""
 
     def for_smoothing(self) -> "Form":
-        """Return a form on the same spreads whose update keeps its digits when S is singular."""
+        """Return a form with the same kind of spread whose update is accurate for a singular S."""
 
 
 @runtime_checkable
 class Lineariser(Protocol):
-    """Makes a nonlinear map affine near a belief. Linear maps never reach it."""
+    """Approximates a nonlinear map by an affine one. It is never called for a linear model."""
 
     def transition(self, f: Map, mean: Array, cov: Array) -> Affine:
-        """Return the transition near the belief."""
+        """Linearise the transition around the belief N(mean, cov)."""
 
     def measurement(
         self, h: Map, mean: Array, cov: Array, shift: Callable[[Affine], Array]
     ) -> Affine:
-        """Return the measurement near the belief; `shift` is the update a candidate would make."""
+        """Linearise the measurement around the belief N(mean, cov).
+
+        `shift(candidate)` returns the correction to the mean that a candidate would give, for a
+        lineariser that iterates.
+        """
+
+
+@runtime_checkable
+class OutlierRule(Protocol):
+    """Decides how far to believe a measurement, from its NIS.
+
+    A rule may also have a method `prepare(channels)`. It is called once before a run, outside
+    `jit`, and returns the rule that the run uses: the place to compute a table of quantiles.
+    """
+
+    def weigh(self, nis: Array, dof: Array) -> tuple[Array, Array]:
+        """Return a weight and a cost for a measurement of `dof` channels with this NIS.
+
+        The update treats S as S / weight, so 1 is the plain Kalman update and 0 skips the
+        measurement. The cost takes the place of the NIS in the log-likelihood, which becomes
+        -(log det S + cost + dof log 2 pi) / 2.
+        """

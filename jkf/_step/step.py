@@ -1,39 +1,46 @@
-"""Predict and update: the only place where linearisers, forms, gaps and the gate meet."""
+"""Predict and update: the one place where linearisers, forms, gaps and outlier rules meet."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._gaussian.gaussian import LOG_TWO_PI
-from jkf._gaussian.spread import Partly, Spread, finite_cov
-from jkf._linalg.factor import row_of
-from jkf._linalg.products import diagonal, restrict, select
-from jkf._model.system import Map, is_flat
+from jkf._gaussian.spread import PartlyDiffuse, Spread, finite_cov
+from jkf._model.system import Map
 from jkf._step.method import Plan
-from jkf._step.protocols import Affine, Form, Update
+from jkf._step.outliers.weighting import apply_rule
+from jkf._step.protocols import Affine, Form
+from jkf._step.sensors import difference, masked
 
 
 class State(NamedTuple):
-    """A belief as a form carries it."""
+    """A belief inside the filter: the mean, and the covariance as the form carries it."""
 
     mean: Array
     spread: Spread
 
 
 class Evidence(NamedTuple):
-    """What one row of data said."""
+    """What the update computed from one row of measurements, apart from the new belief."""
 
-    sensor: Affine  # before missing channels are masked
+    sensor: Affine  # the linearised h, before missing channels are masked
     innovation: Array  # 0 where not seen
     seen: Array
     gain: Array
-    sensitivity: Array
+    sensitivity: Array  # S^-1 H
     nis: Array
-    dof: Array
+    dof: Array  # the NIS's degrees of freedom
     log_likelihood: Array
     singular: Array
-    rejected: Array
+    weights: Array | None  # of the channels; None without an outlier rule
+
+    @property
+    def rejected(self) -> Array:
+        """Whether an outlier rule skipped a measurement."""
+        if self.weights is None:
+            return jnp.asarray(False)
+        return (self.seen & (self.weights == 0)).any()
 
 
 def predict(plan: Plan, form: Form, f: Map, state: State) -> tuple[State, Affine]:
@@ -43,27 +50,11 @@ def predict(plan: Plan, form: Form, f: Map, state: State) -> tuple[State, Affine
         mean = local.value
     else:
         local = plan.linearize.transition(f, state.mean, finite_cov(state.spread))
-        mean = f.target.plus(local.value, jnp.zeros(len(local.matrix), local.value.dtype))  # wraps
-    if isinstance(state.spread, Partly):
+        # Adding a zero error normalises the value. For example, it wraps an angle.
+        mean = f.target.plus(local.value, jnp.zeros(len(local.matrix), local.value.dtype))
+    if isinstance(state.spread, PartlyDiffuse):
         mean = jnp.where(state.spread.at_first_row, state.mean, mean)
     return State(mean, form.predict(state.spread, local.matrix, local.noise)), local
-
-
-def difference(h: Map, y: Array, present: Array, expected: Array) -> tuple[Array, Array]:
-    """Return y minus `expected` with 0 for what is missing, and which components are not."""
-    error = h.target.minus(jnp.where(present, y, expected), expected)
-    seen = present
-    if not is_flat(h.target):  # a missing number takes along each error component that needs it
-        probe = lax.stop_gradient(expected)
-        seen = present.all() | ~jnp.isnan(h.target.minus(jnp.where(present, probe, jnp.nan), probe))
-    if not h.noise_enters:
-        seen &= diagonal(h.cov) != jnp.inf
-    return jnp.where(seen, error, 0), seen
-
-
-def masked(H: Array, R: Array, seen: Array) -> tuple[Array, Array]:
-    """Return a sensor whose missing channels say nothing and cost nothing."""
-    return jnp.where(seen[:, None], H, 0), restrict(R, seen)
 
 
 def update(
@@ -71,31 +62,39 @@ def update(
 ) -> tuple[State, Evidence]:
     """Condition a belief on the `present` channels of one row.
 
-    The mask comes apart from `y`, so that a batch with one mask computes its covariances once.
+    The mask is a separate argument from `y`. A batch whose sequences share one mask then computes
+    a linear model's covariances once, not once per sequence.
     """
 
-    def attempt(local: Affine) -> tuple[Update, Array, Array]:
+    def linear_problem(local: Affine) -> tuple[tuple[Array, Array, Array], Array]:
         innovation, seen = difference(h, y, present, local.value)
-        sensor = masked(local.matrix, local.noise, seen)
-        return form.update(state.spread, *sensor, innovation), innovation, seen
+        return (*masked(local.matrix, local.noise, seen), innovation), seen
+
+    def shift(local: Affine) -> Array:
+        return form.update(state.spread, *linear_problem(local)[0]).shift
 
     if h.matrix is not None:
         local = Affine(h(state.mean), h.matrix, h.cov)
     else:
-        cov = finite_cov(state.spread)
-        local = plan.linearize.measurement(h, state.mean, cov, lambda a: attempt(a)[0].shift)
-    one, innovation, seen = attempt(local)
-    new = State(h.source.plus(state.mean, one.shift), one.spread)
+        local = plan.linearize.measurement(h, state.mean, finite_cov(state.spread), shift)
+    (H, R, innovation), seen = linear_problem(local)
+    one = form.update(state.spread, H, R, innovation)
     dof = seen.sum(dtype=jnp.int32) - one.pinned
-    cost, matrices, rejected = one.nis, (one.gain, one.sensitivity), jnp.asarray(False)
-    if plan.gates is not None:
-        limit = row_of(plan.gates, dof).astype(cost.dtype)
-        rejected = one.nis > limit
-        # Dropping the row, or capping its cost, would let tuning gain by rejecting the data.
-        limit, excess = jnp.where(rejected, limit, 1), jnp.where(rejected, one.nis, 1)
-        cost = jnp.where(rejected, limit * (1 + jnp.log(excess / limit)), cost)
-        new = select(rejected, state, new)
-        matrices = jnp.where(rejected, 0, one.gain), jnp.where(rejected, 0, one.sensitivity)
-    log_likelihood = -0.5 * (one.log_det + cost + dof.astype(cost.dtype) * LOG_TWO_PI)
-    facts = *matrices, one.nis, dof, log_likelihood, one.singular, rejected
-    return new, Evidence(local, innovation, seen, *facts)
+    weights, cost = None, one.nis
+    if plan.outliers is not None:
+        one, weights, cost = apply_rule(
+            plan.outliers, form, state.spread, H, R, innovation, one, dof
+        )
+    evidence = Evidence(
+        sensor=local,
+        innovation=innovation,
+        seen=seen,
+        gain=one.gain,
+        sensitivity=one.sensitivity,
+        nis=one.nis,
+        dof=dof,
+        log_likelihood=-0.5 * (one.log_det + cost + dof.astype(cost.dtype) * LOG_TWO_PI),
+        singular=one.singular,
+        weights=weights,
+    )
+    return State(h.source.plus(state.mean, one.shift), one.spread), evidence

@@ -18,15 +18,16 @@ from jkf._base.progress import progress_bar
 from jkf._base.records import is_traced, seal
 from jkf._base.sharding import flat_mesh
 from jkf._base.warn import warn
+from jkf._engine.truth import read_truth
 from jkf._gaussian.diffuse import Diffuse
-from jkf._inference.truth import read_truth
 from jkf._model.data import read_data
 from jkf._model.models import Model, require_model
 from jkf._step.method import Method, plan_for
-from jkf._tuning import layout, lbfgs, objective, optimizers, rounds
+from jkf._tuning import layout, objective
 from jkf._tuning.objective import Problem
 from jkf._tuning.result import Fit
-from jkf._tuning.search import Search, Trail
+from jkf._tuning.search import lbfgs, optimizers, rounds
+from jkf._tuning.search.state import Search, Trail
 from jkf._tuning.status import FitStatus, Reason
 from jkf._tuning.uncertainty import at_optimum
 

@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 
 from jkf._base.records import Record, evolve, static
 from jkf._base.sharding import sharded
+from jkf._engine import driver
+from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.status import Status, failed
+from jkf._engine.truth import state_error
 from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import cov_of, finite_cov
-from jkf._inference import driver
-from jkf._inference.batches import each_sequence, system_for
-from jkf._inference.status import Status, failed
-from jkf._inference.truth import state_error
 from jkf._linalg.products import diagonal, matmul
 from jkf._model.data import Data
 from jkf._model.functions import explained

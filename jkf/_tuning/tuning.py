@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._base.records import assemble
+from jkf._engine.batches import system_for
 from jkf._gaussian.covariance import compact, full
-from jkf._inference.batches import system_for
 from jkf._linalg.products import diagonal
 from jkf._model.data import read_data
 from jkf._model.models import Model, require_model

@@ -13,10 +13,10 @@ from jkf._base.arrays import as_array, as_floats, readable, require_finite
 from jkf._base.records import is_traced
 from jkf._gaussian.covariance import check_covariance
 from jkf._gaussian.gaussian import Gaussian
-from jkf._linalg.factor import row_of
 from jkf._model.declare import row_shape
 from jkf._model.models import NonlinearModel
 from jkf._model.wrappers import PerStep
+from jkf._xla.loops import row_of
 from jkf.spaces import SE2, Angles, from_plain
 
 

@@ -1,0 +1,1 @@
+"""The loops over rows and over sequences, with their gaps and statuses."""

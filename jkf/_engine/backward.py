@@ -1,0 +1,134 @@
+"""One step back in time, by whichever of two equal formulas keeps more digits on that row.
+
+By the gain (Rauch, Tung and Striebel): the earlier state is "measured" through F with noise Q, an
+ordinary update with gain G and covariance C, and P_smoothed = C + G P_later G'. That sum of squares
+is safe after a wide prior, and every form and the diffuse start supply it. But it inverts the
+predicted covariance, and so amplifies rounding where a stable mode gets no noise.
+
+By the adjoint (Bryson and Frazier): P_smoothed = P - P L P, where L is the information that later
+rows hold. It inverts nothing and is the cheaper, but it cancels after a wide prior.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._engine.driver import Row
+from jkf._gaussian.spread import Factored, PartlyDiffuse, Spread, diffuse_image, finite_cov
+from jkf._linalg.factor import ldl, reciprocal, rounding
+from jkf._linalg.products import diagonal, matmul, matvec, sandwich, symmetrise
+from jkf._model.system import System
+from jkf._step.protocols import Form, Update
+from jkf._step.step import State
+
+
+class Adjoint(NamedTuple):
+    """The gradient and minus the Hessian of later rows' log-likelihood, in a filtered mean."""
+
+    pull: Array
+    information: Array
+
+
+class ForwardRow(NamedTuple):
+    """What the forward pass leaves of one row for the way back."""
+
+    before: State
+    predicted_mean: Array
+    motion: tuple[Array, Array] | None  # F and Q, unless the model has them
+    closed_loop: Array  # (I - K H) F
+    own: Adjoint  # of this row alone
+    failed: Array  # whether the filter had failed
+    varying: Any = None
+    u: Any = None
+
+
+class Step(NamedTuple):
+    """The smoothed state before a row, and its covariance with the one after."""
+
+    shift: Array  # from the filtered mean
+    spread: Any
+    cross: Array
+
+
+def forward_row(system: System, row: Row) -> ForwardRow:
+    """Return what smoothing needs of a row."""
+    (_, F, Q), evidence = row.motion, row.evidence
+    HF = matmul(jnp.where(evidence.seen[:, None], evidence.sensor.matrix, 0), F)
+    weighted = matmul(evidence.sensitivity, F).T
+    own = Adjoint(matvec(weighted, evidence.innovation), matmul(weighted, HF))
+    motion = None if system.linear else (F, Q)
+    return ForwardRow(
+        row.before, row.predicted.mean, motion, F - matmul(evidence.gain, HF), own, row.failed
+    )
+
+
+def with_cov(spread: Spread, cov: Array) -> Any:
+    """Return a spread with the same unknown directions, a new covariance and no factor."""
+    return (
+        PartlyDiffuse(cov, spread.unknown, jnp.asarray(False))
+        if isinstance(spread, PartlyDiffuse)
+        else cov
+    )
+
+
+def pull_back(link: ForwardRow, later: Adjoint) -> Adjoint:
+    """Return the adjoint before a row, from the one after it."""
+    back = link.closed_loop.T
+    information = matmul(back, matmul(later.information, link.closed_loop))
+    return Adjoint(link.own.pull + matvec(back, later.pull), link.own.information + information)
+
+
+def by_adjoint(
+    link: ForwardRow, later_cov: Array, later: Adjoint, earlier: Adjoint
+) -> tuple[Step, Array]:
+    """Step back, given the row's filtered covariance. Also return how far rounding has grown."""
+    P = finite_cov(link.before.spread)
+    cov = symmetrise(P - matmul(matmul(P, earlier.information), P))
+    kept = link.closed_loop - matmul(later_cov, matmul(later.information, link.closed_loop))
+    step = Step(matvec(P, earlier.pull), with_cov(link.before.spread, cov), matmul(kept, P))
+    P, cov, information = lax.stop_gradient((P, cov, earlier.information))
+    terms = jnp.square(matvec(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(information)))))
+    left = jnp.maximum(diagonal(cov), jnp.finfo(P.dtype).eps * terms)
+    loss = jnp.where(terms == 0, 0, terms / left)
+    return step, jnp.where(jnp.isnan(loss), jnp.inf, loss).max()
+
+
+def _unknown(link: ForwardRow) -> Array | bool:
+    return isinstance(link.before.spread, PartlyDiffuse) and (link.before.spread.unknown != 0).any()
+
+
+def doubtful(link: ForwardRow, loss: Array) -> Array:
+    """Say whether the adjoint may have lost over a quarter of the digits."""
+    return (loss > jnp.finfo(loss.dtype).eps ** -0.25) | _unknown(link)
+
+
+def _motion(system: System, link: ForwardRow) -> tuple[Any, Array]:
+    f = system.motion.at(link.varying, link.u)
+    return link.motion or (f.matrix, f.cov)
+
+
+def prefers_gain(system: System, link: ForwardRow, later_cov: Array, loss: Array) -> Array:
+    """Say whether the gain would amplify the rounding in `later_cov` by less than `loss`."""
+    F, Q = _motion(system, link)
+    predicted = lax.stop_gradient(sandwich(F, finite_cov(link.before.spread), Q))
+    pivots, spread = ldl(predicted).pivots, link.before.spread
+    if isinstance(spread.finite if isinstance(spread, PartlyDiffuse) else spread, Factored):
+        # A factor resolves, and so amplifies along, directions that a covariance drops.
+        pivots = jnp.maximum(pivots, rounding(pivots.dtype) * diagonal(predicted))
+    return ((diagonal(later_cov) * reciprocal(pivots, pivots > 0)).max() < loss) | _unknown(link)
+
+
+def look_back(system: System, form: Form, link: ForwardRow, later_mean: Array) -> Update:
+    """Condition the state before a row on the state after it being `later_mean`."""
+    surprise = system.motion.space.minus(later_mean, link.predicted_mean)
+    return form.update(link.before.spread, *_motion(system, link), surprise)
+
+
+def by_gain(back: Update, later: Spread) -> Step:
+    """Step back, given the smoothed spread after the row."""
+    later_cov = finite_cov(later)
+    spread = with_cov(back.spread, sandwich(back.gain, later_cov, finite_cov(back.spread)))
+    if isinstance(later, PartlyDiffuse):
+        spread = spread._replace(unknown=spread.unknown + diffuse_image(back.gain, later.unknown))
+    return Step(back.shift, spread, matmul(later_cov, back.gain.T))

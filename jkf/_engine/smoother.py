@@ -1,0 +1,93 @@
+"""The smoother's backward pass over the rows of one sequence."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._base.records import select
+from jkf._engine import backward
+from jkf._engine.backward import Adjoint, ForwardRow, Step
+from jkf._engine.failures import nan_if
+from jkf._engine.parallel import compose_backwards
+from jkf._gaussian.spread import PartlyDiffuse, cov_of, finite_cov
+from jkf._linalg.products import matmul
+from jkf._model.system import System
+from jkf._step.protocols import Form
+from jkf._step.step import State
+
+
+def sequential_pass(
+    system: System, form: Form, links: ForwardRow, last: State
+) -> tuple[Array, Array, Array]:
+    def step(carry: Any, link: ForwardRow) -> tuple[Any, Any]:
+        later, filtered_cov, adjoint, later_loss = carry
+        earlier_adjoint = backward.pull_back(link, adjoint)
+        fast, loss = backward.by_adjoint(link, filtered_cov, adjoint, earlier_adjoint)
+        worst = jnp.maximum(loss, later_loss)
+
+        def careful() -> Step:
+            back = backward.look_back(system, form, link, later.mean)
+            wanted = backward.prefers_gain(system, link, finite_cov(later.spread), worst)
+            return select(wanted, backward.by_gain(back, later.spread), fast)
+
+        shift, spread, cross = lax.cond(backward.doubtful(link, worst), careful, lambda: fast)
+        earlier = State(system.motion.space.plus(link.before.mean, shift), spread)
+        # Before a failed row, the smoother starts afresh from the filter.
+        carry = select(
+            link.failed,
+            start(link.before),
+            (earlier, finite_cov(link.before.spread), earlier_adjoint, loss),
+        )
+        if isinstance(link.before.spread, PartlyDiffuse):
+            cross = jnp.where(link.before.spread.at_first_row, 0, cross)
+        return carry, nan_if(link.failed, (later.mean, cov_of(later.spread), cross))
+
+    def start(state: State) -> Any:
+        cov = finite_cov(state.spread)
+        plain = State(state.mean, backward.with_cov(state.spread, cov))
+        return (
+            plain,
+            cov,
+            Adjoint(jnp.zeros_like(cov[0]), jnp.zeros_like(cov)),
+            jnp.zeros_like(cov[0, 0]),
+        )
+
+    return lax.scan(step, start(last), links, reverse=True)[1]
+
+
+def parallel_pass(
+    system: System, form: Form, links: ForwardRow, last: State
+) -> tuple[Array, Array, Array]:
+    def shifted(rows: Any, end: Any) -> Any:
+        return jax.tree.map(lambda a, z: jnp.concatenate([a[1:], z[None]]), rows, end)
+
+    def zeros(rows: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, rows)
+
+    def one_zero(rows: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.zeros_like(a[0]), rows)
+
+    def unless_lost(rows: Any, otherwise: Any) -> Any:
+        return jax.vmap(select)(links.failed, otherwise, rows)
+
+    filtered = shifted(links.before, last)
+    maps: Any = links.closed_loop.mT, *links.own
+    earlier = Adjoint(*compose_backwards(*unless_lost(maps, zeros(maps))))
+    adjoints = shifted(earlier, one_zero(earlier))
+    fast, loss = jax.vmap(backward.by_adjoint)(links, filtered.spread, adjoints, earlier)
+    worst = jnp.maximum(loss, shifted(loss, one_zero(loss)))
+    wanted = jax.vmap(backward.doubtful)(links, worst) & ~links.failed
+    wanted &= jax.vmap(functools.partial(backward.prefers_gain, system))(
+        links, filtered.spread, worst
+    )
+    # A row that the adjoint serves does not depend on the next: its gain is zero.
+    back = jax.vmap(functools.partial(backward.look_back, system, form))(links, filtered.mean)
+    settled = zeros(back.gain), fast.shift, fast.spread
+    maps = jax.vmap(select)(wanted, (back.gain, back.shift, back.spread), settled)
+    end = select(links.failed[-1], one_zero(maps), (*one_zero(maps)[:2], last.spread))
+    shifts, covs = compose_backwards(*shifted(maps, end))
+    cross = jax.vmap(select)(wanted, jax.vmap(matmul)(covs, back.gain.mT), fast.cross)
+    return jax.vmap(nan_if)(links.failed, (filtered.mean + shifts, covs, cross))

@@ -1,0 +1,51 @@
+"""The forms that carry the covariance itself: Joseph's and the standard one."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jax import Array
+
+from jkf._gaussian.spread import Spread, finite_cov
+from jkf._linalg.products import as_matrix, matmul
+from jkf._step.forms.joint import as_update, covariance_update, with_short_derivative
+from jkf._step.forms.sequential import by_channel
+from jkf._step.protocols import Form, Update
+from jkf._xla.limits import is_small
+
+_KERNELS = {
+    joseph: with_short_derivative(functools.partial(covariance_update, joseph=joseph))
+    for joseph in (True, False)
+}
+
+
+@dataclass(frozen=True)
+class CovarianceForm:
+    """Carries P itself, and updates it as P - K S K' or in Joseph's form.
+
+    Joseph's form is (I - K H) P (I - K H)' + K R K'. An error in K changes it only to second order.
+
+    References:
+        Bucy and Joseph, "Filtering for Stochastic Processes with Applications to Guidance", 1968.
+    """
+
+    joseph: bool = True
+
+    carries_covariance: ClassVar[bool] = True
+    inverts_r: ClassVar[bool] = False
+
+    def lift(self, spread: Spread) -> Array:
+        return finite_cov(spread)
+
+    def predict(self, spread: Spread, F: Array, Q: Array) -> Array:
+        # This is symmetric only to rounding. The update symmetrises it, and so does `cov_of`.
+        return matmul(matmul(F, finite_cov(spread)), F.T) + as_matrix(Q)
+
+    def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
+        if R.ndim == 1 and len(R) > 1 and is_small(H.shape[1]):
+            return by_channel(self.update, spread, H, R, innovation)
+        one = _KERNELS[self.joseph](finite_cov(spread), H, as_matrix(R), innovation)
+        return as_update(one, one.cov, H)
+
+    def for_smoothing(self) -> Form:
+        return CovarianceForm()

@@ -1,0 +1,52 @@
+"""The update by Woodbury's identity, which inverts n x n matrices and never forms S."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._gaussian.spread import Spread, finite_cov
+from jkf._linalg.factor import ldl, reciprocal, shrinkage
+from jkf._linalg.products import matmul, matvec, symmetrise
+from jkf._step.forms.covariance import CovarianceForm
+from jkf._step.protocols import Update
+
+
+@dataclass(frozen=True)
+class InformationForm(CovarianceForm):
+    """Updates P to (I + P H' R^-1 H)^-1 P. P may be singular, but R may not.
+
+    References:
+        Anderson and Moore, "Optimal Filtering", 1979, section 6.3.
+    """
+
+    inverts_r: ClassVar[bool] = True
+
+    def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
+        P = finite_cov(spread)
+        decorrelate = None
+        if R.ndim == 2:
+            _, decorrelate, R = ldl(R)
+            H, innovation = matmul(decorrelate, H), matvec(decorrelate, innovation)
+        weights = reciprocal(R, R > 0)
+        weighted = H.T * weights[None, :]
+        shrink, log_det = shrinkage(P, matmul(weighted, H))
+        cov = symmetrise(matmul(shrink, P))
+        projected = matvec(weighted, innovation)
+        shift, scaled_shift = matvec(cov, projected), matvec(shrink.T, projected)
+        # v' S^-1 v is the residual's misfit under R plus the correction's misfit under P.
+        # Woodbury's identity gives it as a difference, which would lose digits.
+        residual = innovation - matvec(H, shift)
+        nis = (residual * weights * residual).sum() + (scaled_shift * matvec(P, scaled_shift)).sum()
+        if decorrelate is not None:
+            weighted = matmul(weighted, decorrelate)
+        return Update(
+            shift,
+            cov,
+            matmul(cov, weighted),
+            matmul(weighted.T, shrink),
+            log_det + jnp.log(jnp.where(R > 0, R, 1)).sum(),
+            nis,
+            ~(R > 0).all(),
+        )

@@ -1,0 +1,133 @@
+"""The update on all channels at once, and the one derivative that its arrangements share.
+
+Every arrangement computes the same function of (P, H, R, v), so each can take the derivative of
+the shortest, which is several times cheaper than what autodiff makes of an elimination.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jkf._gaussian.spread import Spread
+from jkf._linalg.factor import LDL, ldl, rounding
+from jkf._linalg.products import diagonal, matmul, matvec, outer, symmetrise
+from jkf._linalg.tangents import flush
+from jkf._step.protocols import Update
+
+
+class Solved(NamedTuple):
+    """An update, and the by-products that its derivative needs. Unused ones cost nothing."""
+
+    shift: Array
+    cov: Array
+    gain: Array
+    log_det: Array
+    nis: Array
+    precision: Array  # S^-1
+    weighted: Array  # S^-1 v
+    dropped: Array  # how many of S's pivots were zero, as a float so that it can have a tangent
+
+
+def as_update(one: Solved, spread: Spread, H: Array) -> Update:
+    """Return what a form reports of a solved update."""
+    sensitivity = matmul(one.precision, H)
+    return Update(one.shift, spread, one.gain, sensitivity, one.log_det, one.nis, one.dropped > 0)
+
+
+def solved(factors: LDL, gain: Array, cov: Array, innovation: Array) -> Solved:
+    """Complete an update from the factors of S."""
+    decorrelated = matvec(factors.inverse, innovation)
+    return Solved(
+        shift=matvec(gain, innovation),
+        cov=cov,
+        gain=gain,
+        log_det=factors.log_det,
+        nis=(decorrelated * factors.weights * decorrelated).sum(),
+        precision=matmul(factors.inverse.T, factors.weights[:, None] * factors.inverse),
+        weighted=matvec(factors.inverse.T, factors.weights * decorrelated),
+        dropped=(~factors.kept).sum().astype(cov.dtype),
+    )
+
+
+def magnitude(P: Array, H: Array, R: Array) -> Array:
+    """Return the size of the terms in each channel's variance, against which it may be zero."""
+    return matvec(H * H, diagonal(P)) + diagonal(R)
+
+
+def pinned_exactly(P: Array, H: Array, R: Array, gain: Array, after: Array, floor: float) -> Array:
+    """Say which states a noiseless channel has left with a variance that is only rounding.
+
+    Left as it is, that residue would pass for a real variance, and hide a singular S later on.
+    """
+    variances, noise = diagonal(P), diagonal(R)
+    from_noise = matvec(gain * gain, noise) > rounding(P.dtype) ** 2 * variances
+    terms = variances + matvec(gain * gain, magnitude(P, H, R))
+    return (noise == 0).any() & (diagonal(after) <= floor * terms) & ~from_noise
+
+
+def covariance_update(P: Array, H: Array, R: Array, innovation: Array, *, joseph: bool) -> Solved:
+    """Update a covariance. The gain is zero along any direction in which S is singular."""
+    m, n = H.shape
+    chex.assert_shape([P, R, innovation], [(n, n), (m, m), (m,)])
+    HP = matmul(H, P)
+    factors = ldl(matmul(HP, H.T) + R, magnitude(P, H, R))
+    gain = factors.solve(HP).T
+    cov = P - matmul(gain, HP)
+    if joseph:  # (I - K H) P (I - K H)' + K R K', arranged to cost O(n^2 m)
+        cov = cov - matmul(matmul(cov, H.T) - matmul(gain, R), gain.T)
+    cov = symmetrise(cov)
+
+    def without_residue() -> Array:
+        exact = pinned_exactly(P, H, R, gain, cov, rounding(P.dtype))
+        return flush(cov, exact[:, None] | exact[None, :])
+
+    noiseless = (diagonal(R) == 0).any()
+    return solved(factors, gain, lax.cond(noiseless, without_residue, lambda: cov), innovation)
+
+
+def with_short_derivative(
+    value: Callable[..., Solved], differentiable: Callable[..., Solved] | None = None
+) -> Callable[..., Solved]:
+    """Give `value(P, H, R, v, *ignored)` the derivative of P - K S K' and its companions.
+
+    Higher derivatives come from differentiating the rule, so it takes its values from a function
+    that autodiff can follow: `value` itself, unless another is given.
+    """
+    function = jax.custom_jvp(value)
+
+    @functools.partial(function.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Solved, Solved]:
+        result = (differentiable or value)(*primals)
+        return result, _tangent(result, primals[0], primals[1], *tangents[:4])
+
+    return function
+
+
+def _tangent(at: Solved, P: Array, H: Array, dP: Any, dH: Any, dR: Any, dv: Any) -> Solved:
+    dP, dR, dv = (
+        jnp.zeros(t.shape, P.dtype) if isinstance(t, SymbolicZero) else t for t in (dP, dR, dv)
+    )
+    dHP = matmul(H, dP)
+    dS = matmul(dHP, H.T) + dR
+    if not isinstance(dH, SymbolicZero):
+        through_h = matmul(dH, P)
+        dHP, dS = dHP + through_h, dS + 2 * symmetrise(matmul(through_h, H.T))
+    unexplained = dv - matvec(dS, at.weighted)
+    dSK = matmul(dS, at.gain.T)
+    return Solved(
+        shift=matvec(dHP.T, at.weighted) + matvec(at.gain, unexplained),
+        cov=symmetrise(dP - matmul(at.gain, 2 * dHP - dSK)),
+        gain=matmul((dHP - dSK).T, at.precision),
+        log_det=(at.precision * dS).sum(),
+        nis=2 * (at.weighted * dv).sum() - (outer(at.weighted, at.weighted) * dS).sum(),
+        precision=-matmul(at.precision, matmul(dS, at.precision)),
+        weighted=matvec(at.precision, unexplained),
+        dropped=jnp.asarray(np.zeros((), P.dtype)),
+    )

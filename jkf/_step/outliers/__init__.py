@@ -1,0 +1,1 @@
+"""Rules that reduce the weight of a surprising measurement."""

@@ -1,0 +1,107 @@
+"""The default descent: optax's L-BFGS directions, with a line search that suits a likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jkf._tuning.objective import Point
+from jkf._tuning.search.curvature import MOST_MEASURED, Curvature
+from jkf._tuning.search.state import Chart, Search, Trail
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
+_SELF_SCALING = optax.scale_by_lbfgs(memory_size=20)
+_ROUND = 20  # steps, after which the chart and the curvature are stale
+_LONGEST = 2.0  # step in a root's coordinate: a factor of about 50 in a variance
+_TRIALS = 12
+JUMP_GAIN = 0.1  # nats; creeping up to a jump for less than this is not worth the gradients
+
+
+def _rule(size: int) -> optax.GradientTransformation:
+    return _LBFGS if size <= MOST_MEASURED else _SELF_SCALING
+
+
+@jax.jit
+def _direction(gradient: Any, memory: Any, position: Any) -> tuple[Any, Any]:
+    return _rule(len(position)).update(gradient, memory, position)
+
+
+class Descent(NamedTuple):
+    """Where a descent ended, and what its last line search ran into."""
+
+    trail: Trail
+    jump: Any
+    wall: Any
+
+
+def descend(search: Search, trail: Trail, chart: Chart, curvature: Curvature) -> Descent:
+    """Go downhill for one round."""
+    xp = search.xp
+    origin = search.array(np.zeros(search.size))
+    shapes = jax.eval_shape(_rule(search.size).init, origin)
+    memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    last_step = trail.steps + (_ROUND if search.size <= MOST_MEASURED else search.max_steps)
+
+    def promising(trail: Trail) -> Any:
+        gain = curvature.gain(chart.gradient(xp, trail.best))
+        return (gain > search.goal) & search.can_step(trail) & (trail.steps < last_step)
+
+    def body(carry: Any) -> Any:
+        _, (trail, _, _), position, memory = carry
+        gradient = search.array(curvature.whiten(chart.gradient(xp, trail.best)))
+        uphill, memory = search.call(_direction, gradient, memory, position)
+        length, point, jump, wall = _line_search(
+            search, chart, trail.best, -curvature.expand(uphill)
+        )
+        creeping = jump & (trail.best.loss - point.loss < JUMP_GAIN)
+        trail = search.step(trail, point, length > 0)
+        go_on = (length > 0) & ~creeping & promising(trail)
+        return go_on, Descent(trail, jump, wall), search.array(position - length * uphill), memory
+
+    start = promising(trail), Descent(trail, np.False_, np.False_), origin, memory
+    return search.loop(lambda carry: carry[0], body, start)[1]
+
+
+class _Line(NamedTuple):
+    go_on: Any
+    trials: Any
+    trial: Any  # the length to try next
+    length: Any  # the best so far, or 0
+    point: Point
+    jump: Any
+    wall: Any
+
+
+def _line_search(search: Search, chart: Chart, start: Point, direction: Any) -> tuple[Any, ...]:
+    """Return a length and its point, and whether a jump or a non-finite loss was in the way."""
+    xp, theta = search.xp, chart.theta(search.xp, start.z)
+    slope = (chart.gradient(xp, start) * direction).sum()
+    longest = _LONGEST / xp.maximum(abs(direction * search.roots).max(), 1e-6)
+
+    def body(line: _Line) -> _Line:
+        point = search.evaluate(chart.z(xp, theta + line.trial * direction))
+        new_slope, rise = (chart.gradient(xp, point) * direction).sum(), point.loss - start.loss
+        lower = (rise < 1e-4 * line.trial * slope) & (point.loss < line.point.loss)
+        # Close to the optimum the loss's change is below rounding, but its slope still tells.
+        flatter = (point.loss <= line.point.loss + search.noise(start)) & (
+            abs(new_slope) < -0.9 * slope
+        )
+        good = lower | flatter
+        further = good & (new_slope < 0.9 * slope) & (line.trial < longest)
+        further &= ((line.trials == 1) | (line.length > 0)) & ~search.bottomless(point)
+        vertex = -slope * line.trial / (2 * (rise - slope * line.trial))
+        shorter = line.trial * xp.where(vertex > 0.1, xp.minimum(vertex, 0.5), 0.1)
+        return _Line(
+            go_on=(further | (~good & (line.length == 0))) & (line.trials < _TRIALS),
+            trials=line.trials + 1,
+            trial=xp.where(good, xp.minimum(4 * line.trial, longest), shorter),
+            length=xp.where(good, line.trial, line.length),
+            point=search.pick(good, point, line.point),
+            jump=line.jump | (~good & (point.facts.rejected != start.facts.rejected)),
+            wall=line.wall | ~xp.isfinite(point.loss),
+        )
+
+    first = search.array(xp.minimum(1, longest))
+    line = _Line(slope < 0, 1, first, search.array(0), start, np.False_, np.False_)
+    return search.loop(lambda line: line.go_on, body, line)[3:]

@@ -1,0 +1,119 @@
+"""A descent by the user's own optax optimiser, on all the data or on mini-batches of sequences."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jkf._tuning import layout, objective
+from jkf._tuning.objective import Point, Problem
+from jkf._tuning.search.curvature import Curvature
+from jkf._tuning.search.lbfgs import Descent
+from jkf._tuning.search.state import Chart, Search, Trail
+
+
+class Optimizer(NamedTuple):
+    """The user's choices."""
+
+    rule: Any
+    batch_size: int | None
+    key: Array | None
+
+
+def _as_tree(problem: Problem, vector: Array) -> Any:
+    """Give coordinates the parameters' structure, which masks and per-layer rules rely on."""
+
+    def shaped(leaf: Any, part: Array) -> Array:
+        return part.reshape(leaf.value.shape) if 0 < part.size == np.size(leaf.value) else part
+
+    return layout.each_part(
+        lambda leaf, part: shaped(leaf, part) if part.size else None, problem.params, vector
+    )
+
+
+def _as_vector(tree: Any) -> Array:
+    return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(
+    rule: Any, problem: Problem, chart: Chart, point: Point, state: Any, chosen: Array | None
+) -> tuple[Array, Any]:
+    """Return the optimiser's step. It sees the loss per measurement, so rates suit any length."""
+    count = problem.data.y.size
+
+    def value(tree: Any) -> Array:
+        return objective.loss(problem, chart.z(jnp, _as_vector(tree)), chosen)[0] / count
+
+    gradient = _as_tree(problem, chart.gradient(jnp, point) / count)
+    updates, state = optax.with_extra_args_support(rule).update(
+        gradient,
+        state,
+        _as_tree(problem, chart.theta(jnp, point.z)),
+        value=point.loss / count,
+        grad=gradient,
+        value_fn=value,
+    )
+    return _as_vector(updates), state
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _sample(key: Array, step: Array, runs: int, size: int) -> Array:
+    return jax.random.choice(jax.random.fold_in(key, step), runs, (size,), replace=False)
+
+
+def descend(
+    optimizer: Optimizer, search: Search, trail: Trail, chart: Chart, curvature: Curvature
+) -> Descent:
+    """Take the optimiser's steps. Whatever it does, the best point is judged on all the data."""
+    xp, problem, (rule, batch_size, key) = search.xp, search.problem, optimizer
+    own_chart = Chart.around(search, trail.best.z, share=1e-2)  # it has to last the whole way
+    epoch = 1 if batch_size is None else -(-problem.data.runs // batch_size)
+    goal = search.enough / 1e3
+
+    def promising(trail: Trail) -> Any:
+        return (curvature.gain(chart.gradient(xp, trail.best)) > goal) & search.can_step(trail)
+
+    def body(carry: Any) -> Any:
+        (trail, _, _), start, old_state, damping = carry
+        count = xp.minimum(epoch, search.max_steps - trail.steps)
+
+        def move(inner: Any) -> Any:
+            done, z, state = inner
+            point, chosen = start, None
+            if batch_size is not None:
+                chosen = _sample(
+                    key, np.int32(0) + trail.steps + done, problem.data.runs, batch_size
+                )
+                point = search.evaluate(z, chosen)
+            updates, state = search.call(_update, rule, problem, own_chart, point, state, chosen)
+            moved = own_chart.z(xp, own_chart.theta(xp, z) + damping * updates)
+            moved = xp.where(xp.isfinite(point.loss), moved, np.nan)
+            return done + 1, search.array(xp.where(search.free, moved, z)), state
+
+        _, z, state = search.loop(
+            lambda inner: inner[0] < count, move, (np.int32(0), start.z, old_state)
+        )
+        point = search.evaluate(z)
+        finite = xp.isfinite(point.loss)
+        # Within rounding of the best, the later point is the nearer to the optimum.
+        best = search.pick(
+            point.loss <= trail.best.loss + search.noise(trail.best), point, trail.best
+        )
+        trail = search.step(trail, best, np.True_, count)
+        point, state = search.pick(finite, (point, state), (start, old_state))
+        damping = search.array(xp.where(finite, xp.minimum(1.05 * damping, 1), damping / 4))
+        return (
+            Descent(trail, point.facts.rejected != start.facts.rejected, ~finite),
+            point,
+            state,
+            damping,
+        )
+
+    state = rule.init(_as_tree(problem, jnp.asarray(own_chart.theta(xp, trail.best.z))))
+    start = Descent(trail, np.False_, np.False_), trail.best, state, search.array(1)
+    return search.loop(lambda carry: promising(carry[0].trail), body, start)[0]

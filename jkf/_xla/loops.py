@@ -1,0 +1,88 @@
+"""Loops, in the shapes that compile quickly, run quickly and need little memory."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._base.types import Index, PyTree
+from jkf._xla.limits import UNROLLED_PIVOTS
+
+Carry = TypeVar("Carry")
+
+
+def repeat(step: Callable[[Index, Carry], Carry], count: int, carry: Carry) -> Carry:
+    """Apply `step(k, carry)` for k from 0 to `count` - 1. A short loop is unrolled."""
+    if count > UNROLLED_PIVOTS:
+        return lax.fori_loop(0, count, step, carry)
+    for k in range(count):
+        carry = step(k, carry)
+    return carry
+
+
+def fold(step: Callable[[Carry, PyTree], Carry], carry: Carry, rows: PyTree, unroll: int) -> Carry:
+    """Apply `step(carry, row)` to each of `rows`. A loop of up to `unroll` rows is unrolled."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > unroll:
+        return lax.scan(lambda carry, row: (step(carry, row), None), carry, rows)[0]
+    for k in range(count):
+        carry = step(carry, jax.tree.map(lambda array, k=k: array[k], rows))
+    return carry
+
+
+def row_of(array: Array, k: Index) -> Array:
+    """Return `array[k]` as a slice. Plain indexing by a traced k would be a gather."""
+    if isinstance(k, int):
+        return lax.index_in_dim(array, k, keepdims=False)
+    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+
+
+def checkpointed_scan(
+    body: Callable[..., PyTree], carry: Carry, rows: PyTree
+) -> tuple[Carry, None]:
+    """Like `lax.scan` without outputs, but a gradient stores only O(sqrt T) of the T rows."""
+    steps = len(jax.tree.leaves(rows)[0])
+    length = math.isqrt(steps)
+
+    def piece(carry: Carry, index: Array) -> tuple[Carry, None]:
+        some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * length, length), rows)
+        return lax.scan(body, carry, some)
+
+    carry, _ = lax.scan(jax.checkpoint(piece), carry, jnp.arange(steps // length))
+    if left := steps % length:
+        carry, _ = lax.scan(body, carry, jax.tree.map(lambda a: a[-left:], rows))
+    return carry, None
+
+
+def in_blocks(function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
+    """Map over the leading axis, at most `most` items at once. Equal blocks compile once."""
+    count = len(jax.tree.leaves(items)[0])
+    blocks = -(-count // most)
+    if blocks == 1:
+        return jax.vmap(function)(items)
+    size = -(-count // blocks)
+
+    def split(array: jax.Array) -> jax.Array:
+        if spare := blocks * size - count:
+            array = jnp.concatenate([array, array[:spare]])
+        return array.reshape(blocks, size, *array.shape[1:])
+
+    results = lax.map(jax.vmap(function), jax.tree.map(split, items))
+    return jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[:count], results)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Array) -> Array:
+    """Return `flag`; or under `vmap`, whether it is true in any of the runs mapped together.
+
+    `vmap` turns a `lax.cond` whose condition differs between runs into code that computes both
+    branches. With this as its condition, it stays a real branch. The branch for true must then
+    also be right for the runs whose flag is false.
+    """
+    return flag
+
+
+in_any_run.def_vmap(lambda size, mapped, flag: (in_any_run(flag.any()), False))
