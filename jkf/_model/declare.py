@@ -14,7 +14,7 @@ from jkf._gaussian.diffuse import Belief, Diffuse
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.spread import PartlyDiffuse
 from jkf._model.functions import error_size
-from jkf._model.wrappers import PerRun, PerStep
+from jkf._model.wrappers import Blocks, PerRun, PerStep
 
 Fields = dict[str, Any]
 _MATRICES, _COVARIANCES, _MEANS = ("F", "H", "B", "D"), ("Q", "R"), ("q_mean", "r_mean")
@@ -115,6 +115,11 @@ def _checked(name: str, field: Any, infinite_r: bool) -> Any:
         raise TypeError(f"{name} must be an array or a scalar, not None. For no noise, pass 0.")
     if isinstance(field, PerRun):
         raise TypeError(f"{name} cannot be a PerRun, which is for u. Use jax.vmap over models.")
+    if isinstance(field, Blocks):
+        if name not in _COVARIANCES:
+            raise TypeError(f"{name} cannot be Blocks, which is for Q and R. Pass an array.")
+        infinite = name == "R" and infinite_r
+        return evolve(field, cov=check_covariance(f"{name}'s block", field.cov, infinite=infinite))
     rows = int(isinstance(field, PerStep))
     array = as_array(name, field.array if rows else field)
     shape = array.shape[rows:]
@@ -133,7 +138,9 @@ def _checked(name: str, field: Any, infinite_r: bool) -> Any:
 
 
 def row_shape(field: Any) -> tuple[int, ...]:
-    """Return the shape of a field at one step."""
+    """Return the shape of a field at one step. For `Blocks`, that is the shape of all of them."""
+    if isinstance(field, Blocks):
+        return tuple(field.count * size for size in field.cov.shape)
     return field.array.shape[1:] if isinstance(field, PerStep) else field.shape
 
 
@@ -159,6 +166,11 @@ def require_size(name: str, field: Any, size: int, why: str) -> None:
     if field is None:
         return
     shape = row_shape(field)
+    if isinstance(field, Blocks) and shape[0] != size:
+        raise ValueError(
+            f"{name} must have {size} components, as {why}, but its {field.count} blocks of "
+            f"{len(field.cov)} make {shape[0]}. Change the count or the block."
+        )
     if (shape[0] if shape else size if name in _COVARIANCES else 1) != size:
         fix = f"If it changes with time, wrap it: jkf.PerStep({name})."
         raise ValueError(

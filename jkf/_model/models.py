@@ -10,7 +10,7 @@ from jkf._base.records import Record, assemble, fields_of, static
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
-from jkf._model.wrappers import PerStep
+from jkf._model.wrappers import Blocks, PerStep
 from jkf.spaces import Space
 
 Field = Array | PerStep
@@ -27,8 +27,8 @@ class LinearModel(Record):
         y_k = H x_k + D u_k + v_k,        v_k ~ N(r_mean, R)
 
     Wrap any field but the prior in `PerStep` to make it change with time. A scalar stands for a
-    1 x 1 matrix. A covariance is a matrix, a vector of variances or one variance for every axis,
-    and may be singular.
+    1 x 1 matrix. A covariance is a matrix, a vector of variances, one variance for every axis or
+    `Blocks`, and may be singular.
 
     Args:
         F: the transition, (n, n).
@@ -43,9 +43,9 @@ class LinearModel(Record):
     """
 
     F: Field
-    Q: Field
+    Q: Field | Blocks
     H: Field
-    R: Field
+    R: Field | Blocks
     prior: Belief
     B: Field | None
     D: Field | None
@@ -97,9 +97,9 @@ class NonlinearModel(Record):
     """
 
     f: Callable[..., Any]
-    Q: Field
+    Q: Field | Blocks
     h: Callable[..., Any]
-    R: Field
+    R: Field | Blocks
     prior: Gaussian
     noise_in_f: bool = static()
     noise_in_h: bool = static()

@@ -9,6 +9,7 @@ from jkf._base.arrays import readable
 from jkf._base.warn import warn
 from jkf._model.declare import row_shape
 from jkf._model.models import Model
+from jkf._model.wrappers import Blocks
 
 
 def warn_if_digits_are_lost(model: Model | None, y: Any, u: Any, dtype: np.dtype) -> None:
@@ -44,6 +45,8 @@ def _deviations(model: Model | None, width: int) -> np.ndarray:
     if cov is None or shape[:1] not in ((), (width,)):
         return unknown
     variances = np.diagonal(cov, axis1=-2, axis2=-1) if len(shape) == 2 else cov
+    if isinstance(model.R, Blocks):
+        variances = np.tile(variances, model.R.count)
     return unknown + np.sqrt(variances.reshape(-1, width if shape else 1).min(0))
 
 

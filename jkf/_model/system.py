@@ -15,7 +15,7 @@ from jkf._gaussian.gaussian import Gaussian
 from jkf._linalg.products import matvec, symmetrise
 from jkf._model import declare, functions
 from jkf._model.models import LinearModel, Model, per_step_fields
-from jkf._model.wrappers import PerStep
+from jkf._model.wrappers import Blocks, PerStep, without_blocks
 from jkf.spaces import Angles, Space
 
 
@@ -23,7 +23,9 @@ class Map(NamedTuple):
     """One row's transition or measurement, with that row's input and fields in place."""
 
     function: Callable[..., Array]  # of x, and of the noise if it enters
-    cov: Array  # of the noise: a matrix, or for a sensor perhaps a diagonal
+    # The noise's covariance, as a matrix. A sensor's may also be the diagonal of one or, if the
+    # noise is added to h, a stack of its diagonal blocks with the shape (count, b, b).
+    cov: Array
     noise_mean: Array | None
     noise_enters: bool
     matrix: Array | None  # the Jacobian, if the map is linear
@@ -36,9 +38,14 @@ class Map(NamedTuple):
         if deviation is not None:
             noise = deviation if noise is None else noise + deviation
         if self.noise_enters:
-            return self.function(x, jnp.zeros(len(self.cov), x.dtype) if noise is None else noise)
+            return self.function(x, jnp.zeros(self.noises, x.dtype) if noise is None else noise)
         value = self.function(x)
         return value if noise is None else self.target.plus(value, noise)
+
+    @property
+    def noises(self) -> int:
+        """The number of components in the noise."""
+        return len(self.cov) * (self.cov.shape[1] if self.cov.ndim == 3 else 1)
 
     @property
     def additive(self) -> bool:
@@ -98,8 +105,12 @@ def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
         space = model.state_space if names is _MOTION else model.measurement_space
         target = functions.prepared_space(space, state.dtype)
 
-    def shaped(name: str, value: Array) -> Array:
-        value = value.astype(state.dtype)
+    def shaped(name: str, field: Array | Blocks) -> Array:
+        field = jax.tree.map(lambda array: array.astype(state.dtype), field)
+        stacks = name == "R" and not enters
+        if stacks and isinstance(field, Blocks) and field.cov.ndim == 2 and field.count > 1:
+            return jnp.broadcast_to(symmetrise(field.cov), (field.count, *field.cov.shape))
+        value = without_blocks(field)
         if name == names.cov:
             return compact(value, noises) if name == "R" and value.ndim < 2 else full(value, noises)
         return value if value.ndim else value.reshape((1,) if name == names.mean else (1, 1))

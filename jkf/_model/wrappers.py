@@ -1,12 +1,22 @@
-"""Markers that say which axis is time and which is the run, so that neither is guessed."""
+"""Wrappers that say what an array's axes mean (time, runs or blocks), so that none is guessed."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jkf._base import options
 from jkf._base.arrays import as_array, as_floats
-from jkf._base.records import Record
+from jkf._base.records import Record, static
+from jkf._base.types import ArrayLike, InputsLike, PyTree
+
+Other = TypeVar("Other")
+_BLOCKS_ARE_CONSTANT = (
+    "Blocks repeats one constant block, so it cannot be combined with PerStep. For noise that "
+    "changes with time, give PerStep the whole of each row's variances or covariance matrix."
+)
 
 
 class PerStep(Record):
@@ -18,7 +28,11 @@ class PerStep(Record):
 
     array: Array
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: ArrayLike) -> None:
+        if isinstance(array, PerStep):
+            raise TypeError("PerStep's array is a PerStep already. Wrap it only once.")
+        if isinstance(array, Blocks):
+            raise TypeError(_BLOCKS_ARE_CONSTANT)
         rows = as_floats("PerStep's array", array)
         if not rows.ndim or not rows.size:
             raise ValueError(
@@ -27,9 +41,59 @@ class PerStep(Record):
             )
         vars(self).update(array=rows)
 
-    def replace(self, *, array: Any) -> "PerStep":
+    def replace(self, *, array: ArrayLike) -> "PerStep":
         """Return a PerStep of other rows."""
         return PerStep(array)
+
+
+class Blocks(Record):
+    """A Q or R that repeats one block down its diagonal, such as one camera's noise per landmark.
+
+    `tune` fits the one block, so the copies stay equal. As an additive R, it costs time in
+    proportion to `count`, and any of a block's channels may be missing.
+
+    Args:
+        cov: one block, as a (b, b) matrix or as a vector of b variances. A scalar is a block of
+            one component.
+        count: the number of copies. Copy k covers the components from k b to (k + 1) b - 1.
+
+    Examples:
+        >>> R = jkf.Blocks([[2.0, 1.0], [1.0, 2.0]], 3)
+        >>> model = jkf.LinearModel(F=1, Q=1, H=[[1.0]] * 6, R=R, prior=jkf.Gaussian(0, 1))
+        >>> model.R.cov.shape, model.R.count
+        ((2, 2), 3)
+    """
+
+    cov: Array
+    count: int = static()
+
+    def __init__(self, cov: ArrayLike, count: int) -> None:
+        if isinstance(cov, PerStep):
+            raise TypeError(_BLOCKS_ARE_CONSTANT)
+        block = as_array("Blocks' cov", cov)
+        if block.ndim > 2 or len(set(block.shape)) > 1 or not block.size:
+            raise ValueError(
+                "Blocks' cov must be one block, as a square matrix or a vector of variances, but "
+                f"it has shape {block.shape}. If the blocks differ, give the model their whole "
+                "matrix, from jax.scipy.linalg.block_diag."
+            )
+        block = as_floats("Blocks' cov", block if block.ndim else block.reshape(1))
+        vars(self).update(cov=block, count=options.count("Blocks' count", count))
+
+    def replace(self, *, cov: ArrayLike | None = None, count: int | None = None) -> "Blocks":
+        """Return Blocks with another block or another count."""
+        return Blocks(self.cov if cov is None else cov, self.count if count is None else count)
+
+
+def without_blocks(cov: Other | Blocks) -> Other | Array:
+    """Write `Blocks` out as all their variances or as the whole matrix. Anything else is kept."""
+    if not isinstance(cov, Blocks):
+        return cov
+    if cov.cov.ndim == 1:
+        return jnp.tile(cov.cov, cov.count)
+    # Selection, unlike a Kronecker product, keeps an infinite variance from turning into NaN.
+    on_diagonal = np.kron(np.eye(cov.count), np.ones(cov.cov.shape)) > 0
+    return jnp.where(on_diagonal, jnp.tile(cov.cov, (cov.count, cov.count)), 0)
 
 
 class PerRun(Record):
@@ -39,17 +103,17 @@ class PerRun(Record):
         u: an array of shape (N, T, ...), or a dict or named tuple of such arrays.
     """
 
-    u: Any
+    u: PyTree
 
-    def __init__(self, u: Any) -> None:
+    def __init__(self, u: InputsLike) -> None:
         vars(self).update(u=map_inputs(as_array, u))
 
-    def replace(self, *, u: Any) -> "PerRun":
+    def replace(self, *, u: InputsLike) -> "PerRun":
         """Return a PerRun of other inputs."""
         return PerRun(u)
 
 
-def map_inputs(function: Callable[[str, Any], Any], u: Any, name: str = "u") -> Any:
+def map_inputs(function: Callable[..., ArrayLike], u: InputsLike, name: str = "u") -> PyTree:
     """Apply `function(name, array)` within dicts and named tuples. Lists and tuples are data."""
     if u is None:
         return None

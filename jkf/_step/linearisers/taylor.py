@@ -60,5 +60,5 @@ def _expand(g: Map, mean: Array, size: int, offset: Array | None = None) -> Affi
         matrix = jax.jacfwd(lambda dx: error(g(g.source.plus(mean, dx))))(at)
     if g.additive:
         return Affine(value, matrix, g.cov)
-    spreading = jax.jacfwd(lambda noise: error(g(point, noise)))(jnp.zeros(len(g.cov), mean.dtype))
+    spreading = jax.jacfwd(lambda noise: error(g(point, noise)))(jnp.zeros(g.noises, mean.dtype))
     return Affine(value, matrix, sandwich(spreading, g.cov))
