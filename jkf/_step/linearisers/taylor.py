@@ -10,7 +10,7 @@ from jax import Array, lax
 from jkf._base import options
 from jkf._linalg.products import matvec, sandwich
 from jkf._model.system import Map, is_flat
-from jkf._step.protocols import Affine
+from jkf._step.protocols import Affine, Lineariser
 
 
 @jax.tree_util.register_static
@@ -29,36 +29,62 @@ class Taylor:
         options.count("iterations", self.iterations)
 
     def transition(self, f: Map, mean: Array, cov: Array) -> Affine:
-        return _expand(f, mean, len(cov))
+        return self._expand(f, mean, len(cov))
 
     def measurement(
         self, h: Map, mean: Array, cov: Array, shift: Callable[[Affine], Array]
     ) -> Affine:
         if self.iterations == 1:
-            return _expand(h, mean, len(cov))
+            return self._expand(h, mean, len(cov))
 
         def near(offset: Array) -> Affine:
-            value, H, R = _expand(h, mean, len(cov), offset)
+            value, H, R = self._expand(h, mean, len(cov), offset)
             return Affine(h.target.plus(value, -matvec(H, offset)), H, R)
 
         start = jnp.zeros(len(cov), cov.dtype)
         return near(lax.fori_loop(1, self.iterations, lambda _, dx: shift(near(dx)), start))
+
+    def _expand(self, g: Map, mean: Array, size: int, offset: Array | None = None) -> Affine:
+        return _expand(g, mean, size, offset)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class _FixedJacobians(Taylor):
+    """Like `Taylor`, but autodiff treats the point at which Jacobians are taken as a constant."""
+
+    def _expand(self, g: Map, mean: Array, size: int, offset: Array | None = None) -> Affine:
+        fixed_mean, fixed_offset = lax.stop_gradient((mean, offset))
+        value = g(mean if offset is None else g.source.plus(mean, offset))
+        return _expand(g, fixed_mean, size, fixed_offset)._replace(value=value)
+
+
+def with_cheap_gradient(lineariser: Lineariser) -> Lineariser | None:
+    """Return a lineariser with the same values and an approximate gradient, or None if none exists.
+
+    The gradient leaves out how the Jacobians change as the estimate moves. It needs no second
+    derivative of f or h, so it compiles and runs several times faster. It may steer a search, but
+    it must not decide convergence or reach the user.
+    """
+    if type(lineariser) is not Taylor:
+        return None
+    return _FixedJacobians(iterations=lineariser.iterations)
 
 
 def _expand(g: Map, mean: Array, size: int, offset: Array | None = None) -> Affine:
     """Return g and its Jacobians at `mean` moved by `offset`, in the errors of `mean`."""
     point = mean if offset is None else g.source.plus(mean, offset)
     value = g(point)
+    noises = 0 if g.additive else g.noises
 
-    def error(image: Array) -> Array:
-        return image if is_flat(g.target) else g.target.minus(image, value)
+    def error(z: Array) -> Array:
+        dx, noise = z[:size], None if g.additive else z[size:]
+        if is_flat(g.source):
+            x = point + dx
+        else:
+            x = g.source.plus(mean, dx if offset is None else offset + dx)
+        return g(x, noise) if is_flat(g.target) else g.target.minus(g(x, noise), value)
 
-    if is_flat(g.source):
-        matrix = jax.jacfwd(lambda x: error(g(x)))(point)
-    else:
-        at = jnp.zeros(size, mean.dtype) if offset is None else offset
-        matrix = jax.jacfwd(lambda dx: error(g(g.source.plus(mean, dx))))(at)
-    if g.additive:
-        return Affine(value, matrix, g.cov)
-    spreading = jax.jacfwd(lambda noise: error(g(point, noise)))(jnp.zeros(g.noises, mean.dtype))
-    return Affine(value, matrix, sandwich(spreading, g.cov))
+    jacobian = jax.jacfwd(error)(jnp.zeros(size + noises, mean.dtype))
+    noise = g.cov if g.additive else sandwich(jacobian[:, size:], g.cov)
+    return Affine(value, jacobian[:, :size], noise)
