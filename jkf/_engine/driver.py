@@ -57,11 +57,18 @@ class Run(NamedTuple):
     kept: PyTree
 
 
-def advance(system: System, plan: Plan, form: Form, state: State, inputs: Inputs) -> Row:
-    """Predict with one row's input, then update with its measurement."""
+def advance(
+    system: System, plan: Plan, form: Form, state: State, inputs: Inputs, kept: bool = True
+) -> Row:
+    """Predict with one row's input, then update with its measurement.
+
+    If the row has no reading and is not `kept`, h is not evaluated.
+    """
     f, h = (equation.at(inputs.varying, inputs.u) for equation in (system.motion, system.sensor))
     predicted, motion = step.predict(plan, form, f, state)
-    filtered, evidence = step.update(plan, form, h, predicted, inputs.y, inputs.present)
+    filtered, evidence = step.update(
+        plan, form, h, predicted, inputs.y, inputs.present, always_linearise=kept
+    )
     return Row(inputs, state, motion, predicted, filtered, evidence)
 
 
@@ -89,7 +96,7 @@ def run(
     steps = len(inputs.y)
 
     def summary(state: State, row_inputs: Inputs) -> tuple[Row, PyTree, Array]:
-        row = advance(system, plan, form, state, row_inputs)
+        row = advance(system, plan, form, state, row_inputs, keep is not _nothing)
         cause = row_cause(plan, system.linear, row.predicted, row.filtered, row.evidence)
         return row, (row.evidence.log_likelihood, add(row)), cause
 

@@ -14,6 +14,11 @@ def flush(values: Array, noise: Array) -> Array:
     return values - lax.stop_gradient(jnp.where(noise, values, 0))
 
 
+def cancel(result: Array, terms: Array, roundings: float) -> Array:
+    """Zero the entries of a sum that are within so many roundings of the size of its `terms`."""
+    return flush(result, jnp.abs(result) <= roundings * jnp.finfo(result.dtype).eps * terms)
+
+
 def borrow_derivative(value: Array, lender: Array) -> Array:
     """Return `value`, with all the derivatives of `lender`, a less accurate formula for it."""
     lender = jnp.where(jnp.isfinite(lender), lender, 0)

@@ -46,7 +46,7 @@ class Form(Protocol):
         """Return the spread of F x + w, where w has the covariance Q."""
 
     def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
-        """Condition on a measurement. R is a matrix, or the diagonal of one."""
+        """Condition on a measurement. R is a matrix, its diagonal, or its diagonal blocks."""
 
     def for_smoothing(self) -> "Form":
         """Return a form with the same kind of spread whose update is accurate for a singular S."""

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import PartlyDiffuse, Spread, finite_cov
@@ -12,6 +13,8 @@ from jkf._step.method import Plan
 from jkf._step.outliers.weighting import apply_rule
 from jkf._step.protocols import Affine, Form
 from jkf._step.sensors import difference, masked
+from jkf._xla.limits import CHEAP_UPDATE
+from jkf._xla.loops import in_any_run
 
 
 class State(NamedTuple):
@@ -58,26 +61,64 @@ def predict(plan: Plan, form: Form, f: Map, state: State) -> tuple[State, Affine
 
 
 def update(
-    plan: Plan, form: Form, h: Map, state: State, y: Array, present: Array
+    plan: Plan,
+    form: Form,
+    h: Map,
+    state: State,
+    y: Array,
+    present: Array,
+    *,
+    always_linearise: bool = True,
 ) -> tuple[State, Evidence]:
     """Condition a belief on the `present` channels of one row.
 
     The mask is a separate argument from `y`. A batch whose sequences share one mask then computes
     a linear model's covariances once, not once per sequence.
+
+    A row with no channel present skips the update. Unless `always_linearise` is true it skips h
+    as well, and the evidence's `sensor` is then all zeros.
     """
 
-    def linear_problem(local: Affine) -> tuple[tuple[Array, Array, Array], Array]:
-        innovation, seen = difference(h, y, present, local.value)
-        return (*masked(local.matrix, local.noise, seen), innovation), seen
+    def shift(candidate: Affine) -> Array:
+        return form.update(state.spread, *_linear_problem(h, candidate, y, present)[0]).shift
 
-    def shift(local: Affine) -> Array:
-        return form.update(state.spread, *linear_problem(local)[0]).shift
+    def linearise() -> Affine:
+        if h.matrix is not None:
+            return Affine(h(state.mean), h.matrix, h.cov)
+        return plan.linearize.measurement(h, state.mean, finite_cov(state.spread), shift)
 
-    if h.matrix is not None:
-        local = Affine(h(state.mean), h.matrix, h.cov)
-    else:
-        local = plan.linearize.measurement(h, state.mean, finite_cov(state.spread), shift)
-    (H, R, innovation), seen = linear_problem(local)
+    local = linearise() if always_linearise or h.matrix is not None else None
+
+    def measure() -> tuple[State, Evidence]:
+        return _measure(plan, form, h, local or linearise(), state, y, present)
+
+    cheap = h.matrix is not None and h.matrix.size < CHEAP_UPDATE
+    if cheap or isinstance(state.spread, PartlyDiffuse):
+        return measure()
+    measure = jax.jit(measure, inline=True)  # traced once, for its shapes and for the branch
+
+    def skip() -> tuple[State, Evidence]:
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(measure)[1])
+        mean = h.source.plus(state.mean, jnp.zeros(len(blank.gain), y.dtype))
+        weights = jax.tree.map(jnp.ones_like, blank.weights)
+        return State(mean, state.spread), blank._replace(weights=weights)
+
+    new, evidence = lax.cond(in_any_run(present.any()), measure, skip)
+    return new, evidence._replace(sensor=local or evidence.sensor)
+
+
+def _linear_problem(
+    h: Map, local: Affine, y: Array, present: Array
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """Return H, R and the innovation with missing channels masked, and the channels seen."""
+    innovation, seen = difference(h, y, present, local.value)
+    return (*masked(local.matrix, local.noise, seen), innovation), seen
+
+
+def _measure(
+    plan: Plan, form: Form, h: Map, local: Affine, state: State, y: Array, present: Array
+) -> tuple[State, Evidence]:
+    (H, R, innovation), seen = _linear_problem(h, local, y, present)
     one = form.update(state.spread, H, R, innovation)
     dof = seen.sum(dtype=jnp.int32) - one.pinned
     weights, cost = None, one.nis

@@ -9,6 +9,8 @@ FUSED_WORK = 4095
 UNROLLED_PIVOTS = 4
 # The same limit for the channels of a sequential update, each of which is far more code.
 UNROLLED_CHANNELS = 2
+# A linear update whose H has fewer entries than this costs less than a branch around it.
+CHEAP_UPDATE = 16
 # A gradient that would store more than about this many numbers recomputes them instead.
 STORED_NUMBERS = 4_000_000
 

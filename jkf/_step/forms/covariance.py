@@ -9,7 +9,7 @@ from jax import Array
 from jkf._gaussian.spread import Spread, finite_cov
 from jkf._linalg.products import as_matrix, matmul
 from jkf._step.forms.joint import as_update, covariance_update, with_short_derivative
-from jkf._step.forms.sequential import by_channel
+from jkf._step.forms.sequential import by_channel, decorrelated
 from jkf._step.protocols import Form, Update
 from jkf._xla.limits import is_small
 
@@ -42,7 +42,10 @@ class CovarianceForm:
         return matmul(matmul(F, finite_cov(spread)), F.T) + as_matrix(Q)
 
     def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
-        if R.ndim == 1 and len(R) > 1 and is_small(H.shape[1]):
+        if R.ndim == 3:
+            return decorrelated(self.update, spread, H, R, innovation)
+        m, n = H.shape
+        if R.ndim == 1 and m > 1 and (is_small(n) or m > 4 * n):
             return by_channel(self.update, spread, H, R, innovation)
         one = _KERNELS[self.joseph](finite_cov(spread), H, as_matrix(R), innovation)
         return as_update(one, one.cov, H)

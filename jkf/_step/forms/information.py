@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._gaussian.spread import Spread, finite_cov
-from jkf._linalg.factor import ldl, reciprocal, shrinkage
+from jkf._linalg.factor import reciprocal, shrinkage
 from jkf._linalg.products import matmul, matvec, symmetrise
 from jkf._step.forms.covariance import CovarianceForm
+from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Update
 
 
@@ -24,11 +25,9 @@ class InformationForm(CovarianceForm):
     inverts_r: ClassVar[bool] = True
 
     def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
+        if R.ndim > 1:
+            return decorrelated(self.update, spread, H, R, innovation)
         P = finite_cov(spread)
-        decorrelate = None
-        if R.ndim == 2:
-            _, decorrelate, R = ldl(R)
-            H, innovation = matmul(decorrelate, H), matvec(decorrelate, innovation)
         weights = reciprocal(R, R > 0)
         weighted = H.T * weights[None, :]
         shrink, log_det = shrinkage(P, matmul(weighted, H))
@@ -39,8 +38,6 @@ class InformationForm(CovarianceForm):
         # Woodbury's identity gives it as a difference, which would lose digits.
         residual = innovation - matvec(H, shift)
         nis = (residual * weights * residual).sum() + (scaled_shift * matvec(P, scaled_shift)).sum()
-        if decorrelate is not None:
-            weighted = matmul(weighted, decorrelate)
         return Update(
             shift,
             cov,

@@ -6,23 +6,37 @@ References:
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jkf._gaussian.spread import Spread
-from jkf._linalg.products import matmul, outer
+from jkf._linalg.factor import ldl
+from jkf._linalg.products import block_product, matmul, outer
+from jkf._linalg.tangents import cancel
 from jkf._step.protocols import Update
 from jkf._xla.limits import UNROLLED_CHANNELS
 from jkf._xla.loops import fold
 
 
+Updater = Callable[[Spread, Array, Array, Array], Update]
+
+
+def decorrelated(update: Updater, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
+    """Apply `update` to independent combinations of the channels. R is a matrix or its blocks."""
+    _, combine, variances = jax.vmap(ldl)(R) if R.ndim == 3 else (a[None] for a in ldl(R))
+    # Where R is singular, a combination that cancels must be exactly zero, so that S is singular.
+    combined = cancel(block_product(combine, H), block_product(jnp.abs(combine), jnp.abs(H)), 4)
+    one = update(spread, combined, variances.reshape(-1), block_product(combine, innovation))
+    return one._replace(
+        gain=block_product(combine.mT, one.gain.T).T,
+        sensitivity=block_product(combine.mT, one.sensitivity),
+    )
+
+
 def by_channel(
-    update: Callable[[Spread, Array, Array, Array], Update],
-    spread: Spread,
-    H: Array,
-    variances: Array,
-    innovation: Array,
+    update: Updater, spread: Spread, H: Array, variances: Array, innovation: Array
 ) -> Update:
     """Apply `update` to each channel in turn. All share one linearisation point."""
     m, n = H.shape

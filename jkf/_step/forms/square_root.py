@@ -23,6 +23,7 @@ from jkf._step.forms.joint import (
     solved,
     with_short_derivative,
 )
+from jkf._step.forms.sequential import by_channel, decorrelated
 from jkf._step.protocols import Form, Update
 
 
@@ -85,7 +86,12 @@ class SqrtForm:
         return Factored(factor, borrow_derivative(_square(factor), sandwich(F, cov, Q)))
 
     def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
-        factor, cov = self.lift(spread)
+        factor, cov = spread = self.lift(spread)
+        if R.ndim == 3:
+            return decorrelated(self.update, spread, H, R, innovation)
+        m, n = H.shape
+        if R.ndim == 1 and m > 16 and m * m > n**3:  # m n^3 operations in place of m^3
+            return by_channel(self.update, spread, H, R, innovation)
         known = _factor_update(*lax.stop_gradient((factor, H, as_matrix(R))))
         one = _kernel(cov, H, as_matrix(R), innovation, known)
         return as_update(one, Factored(known[2], one.cov), H)
