@@ -4,7 +4,7 @@ from jkf._xla.flag import allow_fused_loops as _allow_fused_loops
 
 _allow_fused_loops()
 
-from jkf import models, noise, plot, robots, spaces
+from jkf import _pickles, models, noise, plot, robots, spaces
 from jkf._base.warn import FilterWarning
 from jkf._consistency.checking import check
 from jkf._consistency.monte_carlo import monte_carlo
@@ -22,7 +22,7 @@ from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import smooth
 from jkf._model.data import pad
 from jkf._model.models import LinearModel, NonlinearModel
-from jkf._model.wrappers import PerRun, PerStep
+from jkf._model.wrappers import Blocks, PerRun, PerStep
 from jkf._steady.modes import is_detectable, is_observable, is_stabilisable
 from jkf._steady.steady_state import SteadyState, steady_state
 from jkf._step.linearisers.taylor import Taylor
@@ -35,6 +35,7 @@ from jkf._tuning.result import Fit
 from jkf._tuning.tuning import tune
 
 __all__ = [
+    "Blocks",
     "Check",
     "Covariance",
     "Diffuse",
@@ -81,3 +82,5 @@ __all__ = [
     "tune",
     "update",
 ]
+
+_pickles.install()

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkf._base.saving import get_state, saved_as, set_state
+
 Value = TypeVar("Value")
 AnyRecord = TypeVar("AnyRecord", bound="Record")
 
@@ -45,6 +47,9 @@ class Record:
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    __getstate__ = get_state
+    __setstate__ = set_state
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in fields_of(self).items() if name[0] != "_")
@@ -126,6 +131,10 @@ class Sealed(Record):
         leaves = [a if b is None else b for a, b in zip(self._numbers, rest, strict=True)]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Save the object itself. JAX's description of its structure would pin records' fields.
+        return _reseal, (self._open(),)
+
     def __call__(self, *args: Any, **options: Any) -> Any:
         return self._open()(*args, **options)
 
@@ -158,6 +167,11 @@ def seal(value: Any) -> Any:
     numbers = tuple(leaf if _is_number(leaf) else None for leaf in leaves)
     rest = tuple(None if _is_number(leaf) else _hashable(leaf) for leaf in leaves)
     return Sealed(numbers, rest, structure)
+
+
+@saved_as("seal")
+def _reseal(value: Any) -> Any:
+    return seal(value)
 
 
 def unseal(value: Any) -> Any:
