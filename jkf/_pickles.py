@@ -11,6 +11,7 @@ import numpy as np
 
 from jkf._base.records import Record
 from jkf._base.saving import MIGRATIONS, Fields, _saved, get_state, saved_as, set_state
+from jkf._steady import riccati
 
 # The paths that pickles of commit 340f7d5 hold. Each name is still public, or is a saved name.
 OLD_PATHS = {
@@ -25,6 +26,7 @@ OLD_PATHS = {
     "_inference.forecasting": "Forecast",
     "_inference.online": "Updated",
     "_inference.results": "Filtered Smoothed",
+    "_inference.riccati": "Problem",
     "_inference.status": "Status",
     "_inference.steady": "SteadyState",
     "_inference.steady_status": "SteadyStatus",
@@ -46,8 +48,11 @@ OLD_PATHS = {
     "robots._localisation": "_drive_continuous _drive_sampled _sight_all _sight_one",
     "robots._merge": "Rows",
 }
-# Old names whose objects were renamed without `saved_as`.
-RENAMED = {"Partly": "PartlyDiffuse"}
+# The saved names of those that have another name today.
+RENAMED = {
+    "_gaussian.spread.Partly": "PartlyDiffuse",
+    "_inference.riccati.Problem": "RiccatiProblem",
+}
 
 
 def install() -> None:
@@ -59,23 +64,24 @@ def install() -> None:
         if "._" not in module.__name__:
             for name in getattr(module, "__all__", ()):
                 _make_public(getattr(module, name), module.__name__)
-    old = {RENAMED.get(name, name) for names in OLD_PATHS.values() for name in names.split()}
-    for module in modules:
+    saved_as("RiccatiProblem")(riccati.Problem)
+    old = {
+        (path, name): RENAMED.get(f"{path}.{name}", name)
+        for path, names in OLD_PATHS.items()
+        for name in names.split()
+    }
+    for module in (module for module in modules if "._" in module.__name__):
         for name, value in vars(module).items():
             if _is_definition(value) and value.__module__ == module.__name__:
-                is_record = isinstance(value, type) and issubclass(value, Record)
-                taken = hasattr(_saved, name) or name in package.__all__
-                is_old = name in old and (name != "Problem" or is_record) and not taken
-                if "._" in module.__name__ and (is_old or (is_record and value is not Record)):
+                is_record = isinstance(value, type) and Record in value.__mro__[1:]
+                if is_record or (name in old.values() and _current(name) is None):
                     saved_as(name)(value)
     for value in [*vars(_saved).values(), *(getattr(package, name) for name in package.__all__)]:
         if dataclasses.is_dataclass(value) and not hasattr(value, "__setstate__"):
             value.__getstate__, value.__setstate__ = get_state, set_state  # type: ignore
-    for path, names in OLD_PATHS.items():
-        module = _old_module(f"jkf.{path}")
-        for name in names.split():
-            if (value := _current(name)) is not None:
-                vars(module).setdefault(name, value)
+    for (path, name), saved_name in old.items():
+        if (value := _current(saved_name)) is not None:
+            vars(_old_module(f"jkf.{path}")).setdefault(name, value)
 
 
 def _is_definition(value: object) -> bool:
@@ -96,9 +102,8 @@ def _old_module(path: str) -> types.ModuleType:
 
 
 def _current(name: str) -> Any:
-    """Return today's object for a name in an old pickle."""
-    places = vars(_saved) | vars(sys.modules["jkf"])
-    return places.get(name) or places.get(RENAMED.get(name, name))
+    """Return the public or saved object of this name, or None."""
+    return vars(sys.modules["jkf"]).get(name) or vars(_saved).get(name)
 
 
 def _restore(name: str, **fields: Any) -> Any:
