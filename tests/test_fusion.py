@@ -52,6 +52,12 @@ def test_small_models_fuse(model, verb):
     assert unfused_loops(VERBS[verb], model, np.ones((2000, 2))) == 0
 
 
+def test_a_model_of_21_states_fuses():
+    prior = jkf.Gaussian(np.zeros(21), 1.0)
+    model = jkf.LinearModel(F=np.eye(21), Q=1.0, H=np.eye(2, 21), R=1.0, prior=prior)
+    assert unfused_loops(jkf.log_likelihood, model, np.ones((200, 2))) == 0
+
+
 def test_a_lapack_call_in_the_loop_is_noticed():
     model = AS_USERS_WRITE.replace(f=lambda x, u: jnp.linalg.solve(FULL + jnp.diag(x**2), x))
     assert unfused_loops(jkf.log_likelihood, model, np.ones((2000, 2))) > 0

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jkf
+from jkf._xla.kernels import matmul
 from tests import oracle
 from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS, assert_close, assert_fields, covariance, random_problem, run
@@ -42,3 +43,9 @@ def test_many_independent_channels_on_few_states(method):
     variances = np.linspace(0.5, 2, 21)
     problem = random_problem(m=21) | {"R": np.diag(variances)}
     assert_fields(run(jkf.filter, problem, METHODS[method], R=variances), oracle.filtered(problem))
+
+
+@pytest.mark.parametrize("shape", [(17, 17, 17), (23, 19, 24), (24, 24, 24), (25, 24, 24)])
+def test_a_product_in_pieces_is_the_product(shape):
+    a, b = _rng.normal(size=shape[:2]), _rng.normal(size=shape[1:])
+    assert_close(jax.jit(matmul)(a, b), a @ b, 1e-14)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._xla.flag import is_recent
-from jkf._xla.limits import FUSED_WORK, is_small
+from jkf._xla.limits import FUSED_STATES, FUSED_WORK
 
 # Rows are padded to a multiple of this many entries. jaxlib 0.12 finishes a row that does not fill
 # its vector registers with masked stores, which can take longer than all the arithmetic.
@@ -18,6 +18,8 @@ def matmul(a: Array, b: Array) -> Array:
     if a.shape[1] == 1:
         return a * b
     if a.size * b.shape[1] > FUSED_WORK:
+        if max(*a.shape, b.shape[1]) <= FUSED_STATES:
+            return _in_pieces(a, b)
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     width = b.shape[1]
     spare = -width % _LANES if width > 2 else 0
@@ -29,16 +31,24 @@ def matmul(a: Array, b: Array) -> Array:
     return (a[:, :, None] * b[None, :, :]).sum(1)
 
 
+def _in_pieces(a: Array, b: Array) -> Array:
+    """Return a @ b, from equal groups of a's rows that are each small enough to fuse."""
+    pieces = -(-len(a) // (FUSED_WORK // b.size))
+    rows = -(-len(a) // pieces)
+    groups = jnp.pad(a, ((0, pieces * rows - len(a)), (0, 0))).reshape(pieces, rows, -1)
+    return lax.map(lambda group: matmul(group, b), groups).reshape(pieces * rows, -1)[: len(a)]
+
+
 def matvec(a: Array, x: Array) -> Array:
     """Return a @ x, for a matrix and a vector."""
-    if a.size > FUSED_WORK // 8:
+    if a.size > FUSED_STATES**2:
         return jnp.matmul(a, x, precision=lax.Precision.HIGHEST)
     return (a * x[None, :]).sum(1)
 
 
 def main_diagonal(a: Array) -> Array:
     """Return the diagonal of a square matrix."""
-    if not is_small(len(a)):
+    if len(a) > FUSED_STATES:
         return jnp.diagonal(a)
     # Indexing would be a gather, and the gradient of a gather is a scatter, which does not fuse.
     return jnp.where(np.eye(len(a), dtype=bool), a, 0).sum(1)

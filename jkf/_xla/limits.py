@@ -5,6 +5,9 @@ import jax
 # Up to this many multiplications, multiply-and-sum inside a fused loop is faster than a dot. From
 # 4,096 on, XLA:CPU hands the sum to a library, and the loop no longer fuses.
 FUSED_WORK = 4095
+# Up to this many states, a larger product is done a few rows at a time, so that the loop still
+# fuses. Past it the library is faster, although the loop then runs one operation at a time.
+FUSED_STATES = 24
 # A longer elimination stays a loop: unrolled, it compiles slowly and runs no faster.
 UNROLLED_PIVOTS = 4
 # The same limit for the channels of a sequential update, each of which is far more code.
@@ -16,7 +19,7 @@ STORED_NUMBERS = 4_000_000
 
 
 def is_small(size: int) -> bool:
-    """Say whether a loop over square matrices of this size can fuse."""
+    """Say whether a product of square matrices of this size fuses in one piece."""
     return size**3 <= FUSED_WORK
 
 

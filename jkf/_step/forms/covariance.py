@@ -11,7 +11,7 @@ from jkf._linalg.products import as_matrix, matmul
 from jkf._step.forms.joint import as_update, covariance_update, with_short_derivative
 from jkf._step.forms.sequential import by_channel, decorrelated
 from jkf._step.protocols import Form, Update
-from jkf._xla.limits import is_small
+from jkf._xla.limits import FUSED_STATES
 
 _KERNELS = {
     joseph: with_short_derivative(functools.partial(covariance_update, joseph=joseph))
@@ -45,7 +45,7 @@ class CovarianceForm:
         if R.ndim == 3:
             return decorrelated(self.update, spread, H, R, innovation)
         m, n = H.shape
-        if R.ndim == 1 and m > 1 and (is_small(n) or m > 4 * n):
+        if R.ndim == 1 and m > 1 and (n <= FUSED_STATES or m > 4 * n):
             return by_channel(self.update, spread, H, R, innovation)
         one = _KERNELS[self.joseph](finite_cov(spread), H, as_matrix(R), innovation)
         return as_update(one, one.cov, H)

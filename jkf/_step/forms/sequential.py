@@ -19,7 +19,6 @@ from jkf._step.protocols import Update
 from jkf._xla.limits import UNROLLED_CHANNELS
 from jkf._xla.loops import fold
 
-
 Updater = Callable[[Spread, Array, Array, Array], Update]
 
 
