@@ -54,7 +54,7 @@ def test_models_with_new_numbers_are_the_same_argument_to_jit(build):
         assert variance(build(a), jkf.Method(form="sqrt")) == a
 
 
-def test_no_verb_traces_f_or_compiles_again(caplog):
+def test_no_verb_compiles_again(caplog):
     calls = []
 
     def f(rate, x, u):
@@ -77,4 +77,5 @@ def test_no_verb_traces_f_or_compiles_again(caplog):
         calls.clear()
         caplog.clear()
         everything(0.75, 1)
-    assert not calls and "Compiling" not in caplog.text
+    assert len(calls) == 2  # for the new model: once for rows of u, and once for predict's u
+    assert "Compiling" not in caplog.text

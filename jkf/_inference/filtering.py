@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jkf._base.memory import require_room
-from jkf._base.records import assemble
+from jkf._base.records import assemble, evolve
 from jkf._engine import driver
 from jkf._engine.batches import each_sequence, system_for
 from jkf._engine.driver import Inputs, Row
@@ -18,6 +18,7 @@ from jkf._gaussian.spread import cov_of
 from jkf._inference.results import Filtered
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model
+from jkf._model.staged import staged_for
 from jkf._model.system import System
 from jkf._model.wrappers import PerStep
 from jkf._step.linearisers.taylor import Taylor
@@ -45,9 +46,9 @@ def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         [1.0, 2.0]
     """
     data = read_data(model, y, u)
-    result = _filter(model, data, plan_for(method, model, data.y.shape[-1]))
+    result = _filter(staged_for(model, data), data, plan_for(method, model, data.y.shape[-1]))
     announce(result.status, "filter")
-    return result
+    return evolve(result, _space=getattr(model, "state_space", None))
 
 
 def require_history(verb: str, system: System, data: Data, matrices: int) -> None:
@@ -66,8 +67,7 @@ def require_history(verb: str, system: System, data: Data, matrices: int) -> Non
 def _filter(model: Model, data: Data, plan: Plan) -> Filtered:
     system = system_for(model, data)
     require_history("filter", system, data, 2)
-    space = getattr(model, "state_space", None)
-    return each_sequence(lambda inputs: _one(system, plan, space, inputs), system, plan, data)
+    return each_sequence(lambda inputs: _one(system, plan, inputs), system, plan, data)
 
 
 def _constant_matrices(system: System, plan: Plan, inputs: Inputs) -> Any:
@@ -80,7 +80,7 @@ def _constant_matrices(system: System, plan: Plan, inputs: Inputs) -> Any:
     return {name: fields[name] for name in ("FHR" if keeps_r else "FH") if name in fields}
 
 
-def _one(system: System, plan: Plan, space: Any, inputs: Inputs) -> Filtered:
+def _one(system: System, plan: Plan, inputs: Inputs) -> Filtered:
     constant = _constant_matrices(system, plan, inputs)
 
     def keep(row: Row) -> Any:
@@ -111,6 +111,6 @@ def _one(system: System, plan: Plan, space: Any, inputs: Inputs) -> Filtered:
         status=run.status,
         _matrices=constant | {name: assemble(PerStep, array=a) for name, a in varying.items()},
         _rule=plan.outliers,
-        _space=space,
+        _space=None,
         _form=plan.form(system.prior),
     )

@@ -21,6 +21,7 @@ from jkf._inference.frames import to_frame
 from jkf._model import declare
 from jkf._model.data import inputs_for
 from jkf._model.models import LinearModel, Model, require_model
+from jkf._model.staged import staged
 from jkf._model.system import system
 from jkf._step.method import Method, Plan, plan_for
 
@@ -76,7 +77,8 @@ def forecast(
     declare.require_belief("belief", belief)
     steps = options.count("steps", steps)
     u, dtype = inputs_for(model, u, (steps,), belief)
-    model = evolve(model, prior=declare.with_type("belief", belief_for(model, belief), dtype))
+    belief = declare.with_type("belief", belief_for(model, belief), dtype)
+    model = evolve(staged(model, dtype, u, 1), prior=belief)
     result = _forecast(model, u, evolve(plan_for(method, model, 1), outliers=None), steps, dtype)
     announce(result.status, "forecast")
     return result

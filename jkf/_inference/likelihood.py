@@ -14,6 +14,7 @@ from jkf._engine.status import Status, announce
 from jkf._gaussian.diffuse import is_diffuse
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model
+from jkf._model.staged import staged_for
 from jkf._step.method import Method, Plan, plan_for
 
 
@@ -28,6 +29,7 @@ def log_likelihood(model: Model, y: Any, u: Any = None, *, method: Method | None
     """
     data = read_data(model, y, u)
     plan = plan_for(method, model, data.y.shape[-1])
+    model = staged_for(model, data)
     if is_diffuse(model.prior):  # a state that is never pinned leaves the value finite
         value, status = _with_status(model, data, plan)
         announce(status, "log_likelihood")

@@ -26,6 +26,7 @@ from jkf._model import declare, system
 from jkf._model.data import read_inputs, read_measurements, require_width, typed_inputs
 from jkf._model.models import LinearModel, Model, NonlinearModel, per_step_fields, require_model
 from jkf._model.precision import warn_if_digits_are_lost
+from jkf._model.staged import staged
 from jkf._step import step
 from jkf._step.method import Method, Plan, plan_for
 from jkf._step.protocols import Form
@@ -102,7 +103,7 @@ def predict(
         u: this step's row of inputs.
         method: a `Method`.
     """
-    belief, _, u = _read(model, belief, None, u)
+    model, belief, _, u = _read(model, belief, None, u, "f")
     new = _predict(model, belief, u, None if method is None else plan_for(method, model, 1))
     if math.isnan(_first(new.mean)):
         cause = prediction_cause(isinstance(model, LinearModel))
@@ -127,7 +128,7 @@ def update(
     """
     if y is None:
         raise TypeError("y must be a row of measurements, not None. Mark a missing one with NaN.")
-    belief, y, u = _read(model, belief, y, u)
+    model, belief, y, u = _read(model, belief, y, u, "h")
     plan = None if method is None else plan_for(method, model, y.size)
     new, row = _update(model, belief, y, u, plan)
     if _first(row._packed):
@@ -146,6 +147,8 @@ def _is_ready(model: Any, belief: Any, y: Any, u: Any) -> bool:
     dtype, mean, cov = getattr(model.Q, "dtype", None), belief.mean, belief.cov
     if dtype is None or mean.dtype != dtype or cov.dtype != dtype:
         return False
+    if dtype == np.float32 and jax.config.read("jax_enable_x64") and float_type(model) != dtype:
+        return False  # a pytree f or h holds wider numbers
     if getattr(mean, "weak_type", True) or getattr(cov, "weak_type", True):
         return False
     return all(
@@ -156,9 +159,9 @@ def _is_ready(model: Any, belief: Any, y: Any, u: Any) -> bool:
     )  # fmt: skip
 
 
-def _read(model: Model, belief: Any, y: Any, u: Any) -> tuple[Any, Any, Any]:
+def _read(model: Model, belief: Any, y: Any, u: Any, uses: str) -> tuple[Model, Any, Any, Any]:
     if _is_ready(model, belief, y, u):
-        return belief, y, u
+        return staged(model, belief.mean.dtype, u, 0, uses), belief, y, u
     require_model(model)
     declare.require_belief("belief", belief)
     y, u = None if y is None else read_measurements(y), read_inputs(u, (), "one row")
@@ -166,7 +169,8 @@ def _read(model: Model, belief: Any, y: Any, u: Any) -> tuple[Any, Any, Any]:
     if y is not None:
         warn_if_digits_are_lost(model, y.reshape(1, -1), None, dtype)
         y = cast("y", y, dtype)
-    return declare.with_type("belief", belief, dtype), y, typed_inputs(model, u, dtype)
+    belief, u = declare.with_type("belief", belief, dtype), typed_inputs(model, u, dtype)
+    return staged(model, dtype, u, 0, uses), belief, y, u
 
 
 def _start(model: Model, belief: Any, y: Any, u: Any, plan: Plan) -> tuple[Form, State]:
@@ -178,7 +182,7 @@ def _start(model: Model, belief: Any, y: Any, u: Any, plan: Plan) -> tuple[Form,
         )
     if isinstance(model, LinearModel):
         system.require_reader(model, u, model.B is not None or model.D is not None)
-    belief = system.start(belief_for(model, belief), float_type(model, belief, y, u))
+    belief = system.start(belief_for(model, belief), float_type(model.Q, belief, y, u))
     form = plan.form(belief)
     return form, State(belief.mean, form.lift(spread_of(belief)))
 

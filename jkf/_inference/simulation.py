@@ -18,6 +18,7 @@ from jkf._linalg.factor import root, safe_sqrt
 from jkf._linalg.products import diagonal, matvec, restrict
 from jkf._model.data import inputs_for
 from jkf._model.models import Model, require_model
+from jkf._model.staged import staged
 from jkf._model.system import System, is_flat, system
 from jkf._model.wrappers import PerRun
 
@@ -44,7 +45,7 @@ def simulate(key: Array, model: Model, steps: int, u: Any = None) -> tuple[Array
             "u cannot be a PerRun: simulate draws one run. Use jax.vmap over key and u."
         )
     u, dtype = inputs_for(model, u, (steps,))
-    states, measurements, bad = _simulate(key, model, u, steps, dtype)
+    states, measurements, bad = _simulate(key, staged(model, dtype, u, 1), u, steps, dtype)
     rows = readable(bad)
     if rows is not None and rows.any():
         warn(

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jkf._base.records import evolve
 from jkf._engine import backward, driver
 from jkf._engine.batches import each_sequence, system_for
 from jkf._engine.driver import Inputs
@@ -13,6 +14,7 @@ from jkf._inference.filtering import require_history
 from jkf._inference.results import Smoothed
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model
+from jkf._model.staged import staged_for
 from jkf._model.system import System
 from jkf._step.method import Method, Plan, plan_for
 
@@ -27,23 +29,22 @@ def smooth(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         A `Smoothed`.
     """
     data = read_data(model, y, u)
-    result = _smooth(model, data, plan_for(method, model, data.y.shape[-1]))
+    result = _smooth(staged_for(model, data), data, plan_for(method, model, data.y.shape[-1]))
     announce(result.status, "smooth")
-    return result
+    return evolve(result, _space=getattr(model, "state_space", None))
 
 
 @jax.jit
 def _smooth(model: Model, data: Data, plan: Plan) -> Smoothed:
     system = system_for(model, data)
     require_history("smooth", system, data, 5)
-    space = getattr(model, "state_space", None)
-    return each_sequence(lambda inputs: _one(system, plan, space, inputs), system, plan, data)
+    return each_sequence(lambda inputs: _one(system, plan, inputs), system, plan, data)
 
 
-def _one(system: System, plan: Plan, space: Any, inputs: Inputs) -> Smoothed:
+def _one(system: System, plan: Plan, inputs: Inputs) -> Smoothed:
     run = driver.run(system, plan, inputs, keep=lambda row: backward.forward_row(system, row))
     links = run.kept._replace(varying=inputs.varying, u=inputs.u)
     form = plan.form(system.prior).for_smoothing()
     sweep = parallel_pass if plan.parallel else sequential_pass
     moments = sweep(system, form, links, run.last)
-    return Smoothed(*moments, run.log_likelihood, run.status, space)
+    return Smoothed(*moments, run.log_likelihood, run.status, None)

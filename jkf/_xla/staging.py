@@ -1,0 +1,105 @@
+"""Traces a user's function into a value that `jit` can safely cache on.
+
+`jit` recognises a function by its identity. So it misses a change in an attribute, a global or an
+array that the function reads, compiles again for a new lambda with the same code, and keeps every
+closure alive. `stage` runs the function once and returns what it did: a `Program`, which is the
+same object whenever the operations are the same, and the arrays that it captured, as arguments.
+"""
+
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+from jax.tree_util import Partial, PyTreeDef
+
+from jkf._base.arrays import on_device
+from jkf._base.records import Record, is_traced, seal, static
+from jkf._base.types import PyTree
+from jkf._xla.fingerprint import HiddenTracer, fingerprint, value_key
+
+# Integer and boolean arrays up to this size stay constants of the program. They are mostly
+# indices, which can be checked and fused only if their values are known while compiling.
+_LARGEST_CONSTANT = 2**14
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """The operations of a traced function. Equal programs are one object, so they compare fast."""
+
+    jaxpr: Jaxpr
+    constants: tuple[np.ndarray | None, ...]  # None where the value is passed as an argument
+    outputs: PyTreeDef
+
+
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+
+
+class Staged(Record):
+    """A function as it was when traced. It takes arguments of the shapes it was traced with."""
+
+    captured: tuple[Any, ...]  # arrays that the function closed over
+    own: tuple[Any, ...]  # its leaves, if it is a pytree such as a `Partial`
+    program: Program = static()
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        jaxpr, captured = self.program.jaxpr, iter(self.captured)
+        constants = [next(captured) if c is None else c for c in self.program.constants]
+        leaves = zip([*self.own, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
+        inputs = [_conformed(leaf, variable.aval) for leaf, variable in leaves]
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+        return jax.tree.unflatten(self.program.outputs, outputs)
+
+
+def _conformed(value: Any, expected: Any) -> Any:
+    if np.shape(value) != expected.shape:
+        raise TypeError(f"It was traced for the shape {expected.shape}, not {np.shape(value)}")
+    same = jax.typeof(value).dtype == expected.dtype
+    return value if same else jax.lax.convert_element_type(value, expected.dtype)
+
+
+def stage(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+    """Trace `function` now, and return a callable pytree that repeats what it did.
+
+    Only the shapes and types of `args` matter, so their leaves may be `ShapeDtypeStruct`s. The
+    result holds no reference to `function`, and cannot be pickled.
+    """
+    own, structure = jax.tree.flatten(seal(function))
+
+    def call(own: Sequence[Any], args: PyTree) -> PyTree:  # new each time, so JAX cannot cache it
+        return jax.tree.unflatten(structure, own)(*args)
+
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)(*jax.tree.map(_shape, (own, args)))
+    try:
+        operations = fingerprint(traced.jaxpr)
+    except HiddenTracer:
+        # That tracer cannot become an argument. A new identity at least keeps jit from reusing
+        # the code of another call.
+        return Partial(lambda own, *args: call(own, args), own)
+    values = list(map(_snapshot, traced.consts, traced.jaxpr.constvars))
+    constants = tuple(np.asarray(value) if _stays_constant(value) else None for value in values)
+    captured = (on_device(v) for v, c in zip(values, constants, strict=True) if c is None)
+    outputs = jax.tree.structure(shapes)
+    key = operations, tuple(None if c is None else value_key(c) for c in constants), outputs
+    program = _programs.setdefault(key, Program(traced.jaxpr, constants, outputs))
+    return Staged(tuple(captured), tuple(own), program)
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    """Describe a leaf without its sharding, so that a program does not depend on the devices."""
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _snapshot(value: Any, variable: Any) -> Any:
+    """Copy a NumPy array, which its owner may write to later."""
+    return value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
+
+
+def _stays_constant(value: Any) -> bool:
+    discrete = jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool
+    return discrete and value.size <= _LARGEST_CONSTANT and not is_traced(value)
