@@ -193,6 +193,27 @@ def test_merging_from_a_later_start_drops_earlier_readings_but_holds_the_input()
     assert_array_equal([u["dt"], u["v"]], [[0.75, 0.5], [20, 30]])
 
 
+PHONE = {"time": [0, 1, 2, 3, 4, 5], "y": [[1, 2], [1, 2], [NAN, NAN], [1, 2], [1, 3], [1, 2]]}
+
+
+def test_merging_drops_a_held_fix_but_not_a_return_to_an_earlier_one():
+    time, y, u = merge(sensors=PHONE, drop_repeats=True)
+    assert_array_equal(time, [0, 2, 4, 5])
+    assert_array_equal(y, [[1, 2], [NAN, NAN], [1, 3], [1, 2]])
+    assert_array_equal(u["dt"], [0, 2, 2, 1])
+    assert len(merge(sensors=PHONE).time) == 6
+
+
+def test_a_fix_that_was_held_from_before_the_start_is_dropped_too():
+    assert_array_equal(merge(sensors=PHONE, start=1, drop_repeats=True).time, [2, 4, 5])
+
+
+def test_repeats_are_dropped_only_for_the_flagged_sensors():
+    wheel = {"time": [0.5, 1.5], "y": [0, 0]}
+    y = merge(sensors=[PHONE, wheel], drop_repeats=[True, False]).y
+    assert np.isfinite(y).sum(0).tolist() == [3, 3, 2]
+
+
 @pytest.mark.parametrize(("epoch", "tick"), [(1.25e9, 2.0**-10), (1_700_000_000_000_000_000, 1)])
 def test_merging_takes_differences_before_any_cast(epoch, tick, float32):
     u = merge(sensors={"time": epoch + tick * np.array([0, 1, 4]), "y": [1, 2, 3]}).u
@@ -212,6 +233,8 @@ def test_merging_takes_differences_before_any_cast(epoch, tick, float32):
         ({"sensors": {"time": np.float32([1e9, 1e9 + 1]), "y": [1, 2]}}, "float32, which rounds"),
         ({"sensors": [CAMERA, CAMERA]}, "'landmark', which u already has"),
         ({"inputs": {"time": [], "v": []}}, "inputs has no readings"),
+        ({"drop_repeats": [True, False]}, r"2 flag\(s\) for 1 sensor"),
+        ({"drop_repeats": "yes"}, "drop_repeats must be True or False"),
         ({"start": 9}, "no reading follows"),
         ({"start": NAN}, "start must be one finite time"),
     ],

@@ -229,11 +229,19 @@ def test_se3_agrees_with_jaxlie():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("name", ["SO3", "SE3"])
+@pytest.mark.parametrize("name", ["SO3", "SE3", "SE23"])
 def test_a_quaternion_keeps_its_length_over_a_million_float32_steps(name, float32):
     x, _, step = (array[0].astype(np.float32) for array in draw(CASES[name]))
     end = jax.lax.fori_loop(0, 10**6, lambda _, x: CASES[name].space.plus(x, step / 100), x)
     assert abs(np.linalg.norm(np.asarray(end[:4], float)) - 1) < 2e-7
+
+
+def test_composing_keeps_unit_length_and_is_still_the_quaternion_product(float32):
+    so3, q = SO3(), np.array([0.7071, 0, 0, 0.7071], np.float32)
+    turns = so3.exp(np.random.default_rng(0).normal(size=(4, 3)) / 100)
+    end = jax.lax.fori_loop(0, 10**6, lambda _, q: so3.compose(q, turns), np.tile(q, (4, 1)))
+    assert_allclose(np.linalg.norm(np.asarray(end, float), axis=1), 1, atol=3e-7, rtol=0)
+    assert_allclose(so3.compose([2, 0, 0, 0], [0, 3, 0, 0]), [0, 0, 6, 0], rtol=1e-6)  # i j = k
 
 
 @pytest.mark.parametrize(

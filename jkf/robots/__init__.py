@@ -1,10 +1,18 @@
-"""Ready-made parts for a wheeled robot: a localisation model, merged logs, von Mises headings."""
+"""Ready-made parts for robots: planar and inertial models, merged logs, von Mises headings."""
 
+from jkf.robots._inertial import inertial
 from jkf.robots._localisation import localisation
 from jkf.robots._merge import merge
 from jkf.robots._von_mises import von_mises_factor, von_mises_kappa, von_mises_variance
 
-__all__ = ["localisation", "merge", "von_mises_factor", "von_mises_kappa", "von_mises_variance"]
+__all__ = [
+    "inertial",
+    "localisation",
+    "merge",
+    "von_mises_factor",
+    "von_mises_kappa",
+    "von_mises_variance",
+]
 
 
 def __dir__() -> list[str]:

@@ -1,33 +1,40 @@
 """A unicycle that measures range and bearing to known landmarks."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
 from jkf._base import options
-from jkf._base.arrays import as_array, as_floats, readable, require_finite
+from jkf._base.arrays import as_array, readable
 from jkf._base.records import is_traced
+from jkf._base.types import ArrayLike, PyTree
 from jkf._gaussian.covariance import check_covariance
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model.declare import row_shape
 from jkf._model.models import NonlinearModel
 from jkf._model.wrappers import PerStep
 from jkf._xla.loops import row_of
+from jkf.robots._arguments import (
+    columns,
+    finite,
+    read,
+    require_prior,
+    root_of_step,
+    scalar,
+    time_step,
+)
 from jkf.spaces import SE2, Angles, from_plain
 
 
 def localisation(
-    landmarks: Any,
+    landmarks: ArrayLike,
     *,
-    Q: Any,
-    R: Any,
+    Q: ArrayLike | PerStep,
+    R: ArrayLike,
     prior: Gaussian,
-    dt: Any = None,
-    offset: Any = 0.0,
+    dt: ArrayLike | None = None,
+    offset: ArrayLike = 0.0,
     one_per_row: bool = False,
     continuous_noise: bool = False,
     invariant: bool = False,
@@ -61,33 +68,33 @@ def localisation(
         A `NonlinearModel`. Its R has a variance per channel, so to tune the two that landmarks
         share, call this function in the `build` of `jkf.fit`.
 
+    References:
+        Thrun, Burgard and Fox, "Probabilistic Robotics", MIT Press, 2005, chapter 7.
+
     Examples:
         >>> prior = jkf.Gaussian([0.0, 0.0, 0.0], 0.1)
         >>> model = jkf.robots.localisation([[3, 4]], Q=[0.1, 0.1], R=[0.1, 0.1], prior=prior, dt=1)
         >>> jkf.filter(model, [[4.5, 1.1]], {"omega": [0.0], "v": [1.0]}).mean.shape
         (1, 3)
     """
-    landmarks = _finite("landmarks", landmarks)
+    landmarks = finite("landmarks", landmarks)
     if landmarks.shape[1:] != (2,) or not landmarks.size:
         raise ValueError(
             f"landmarks must have shape (L, 2), but it has {landmarks.shape}. "
             "Give one row (x, y) per landmark, as in [[0, 5]]."
         )
-    offset, dt = _scalar("offset", offset), None if dt is None else _scalar("dt", dt)
-    if dt is not None and (step := readable(dt)) is not None and step <= 0:
-        raise ValueError(f"dt must be positive, not {step}. Give the time between rows.")
+    offset = scalar("offset", offset)
+    if dt is not None:
+        dt = scalar("dt", dt, ' For a step per row, leave dt out and pass u["dt"].')
+        if (step := readable(dt)) is not None and step <= 0:
+            raise ValueError(f"dt must be positive, not {step}. Give the time between rows.")
     Q = Q if isinstance(Q, PerStep) else as_array("Q", Q)
     if row_shape(Q)[:1] not in ((2,), (3,)):
         raise ValueError(
             f"Q must have 2 or 3 components, but it has shape {row_shape(Q)}. "
             "Give the variances of (omega, v), or of (omega, v, sideways slip)."
         )
-    if not isinstance(prior, Gaussian):
-        raise TypeError(f"prior must be a jkf.Gaussian(mean, cov), not a {type(prior).__name__}.")
-    if prior.mean.shape != (3,):
-        raise ValueError(
-            f"prior must be of one pose (theta, x, y), but its mean has shape {prior.mean.shape}."
-        )
+    require_prior(prior, 3, "one pose (theta, x, y)")
     one_per_row = options.flag("one_per_row", one_per_row)
     continuous_noise = options.flag("continuous_noise", continuous_noise)
     invariant = options.flag("invariant", invariant)
@@ -104,21 +111,7 @@ def localisation(
     )
 
 
-def _finite(name: str, value: Any) -> Array:
-    array = as_floats(name, value)
-    require_finite(name, array)
-    return array
-
-
-def _scalar(name: str, value: Any) -> Array:
-    array = _finite(name, value)
-    if array.ndim:
-        fix = ' For a step per row, leave dt out and pass u["dt"].' if name == "dt" else ""
-        raise ValueError(f"{name} must be one number, but it has shape {array.shape}.{fix}")
-    return array
-
-
-def _per_channel(R: Any, sightings: int) -> Any:
+def _per_channel(R: ArrayLike, sightings: int) -> Array | np.ndarray:
     variances = None if isinstance(R, PerStep) else as_array("R", R)
     if variances is None or variances.shape != (2,):
         given = "is a PerStep" if variances is None else f"has shape {variances.shape}"
@@ -132,53 +125,36 @@ def _per_channel(R: Any, sightings: int) -> Any:
     return np.repeat(np.asarray(variances), sightings)
 
 
-def _columns(u: Any) -> Mapping[str, Array]:
-    columns = u._asdict() if hasattr(u, "_asdict") else u
-    if not isinstance(columns, Mapping):
-        raise TypeError('the localisation model takes u as a dict, as in {"omega": ..., "v": ...}')
-    return columns
-
-
-def _read(u: Any, name: str, otherwise: str = "") -> Array:
-    columns = _columns(u)
-    if name not in columns:
-        raise ValueError(f"u has no {name!r}, only {sorted(columns)}. Add it{otherwise}")
-    if jnp.ndim(columns[name]):
-        raise ValueError(f"u[{name!r}] must hold one number a row, shape (T,). Flatten it")
-    return columns[name]
-
-
-def _time_step(dt: Array | None, u: Any) -> Array:
+def _time_step(dt: Array | None, u: PyTree) -> Array:
     if dt is None:
-        step = _read(u, "dt", ", or give the model a fixed dt")
-        return jnp.where(step < 0, jnp.nan, step)  # a clock that ran backwards fails the run
-    if "dt" in _columns(u):
+        return time_step(u, ", or give the model a fixed dt")
+    if "dt" in columns(u):
         raise ValueError("dt is given twice, to the model and in u. Leave one out")
     return dt
 
 
-def _drive(pose: Array, u: Any, dt: Array, slide: Array) -> Array:
-    turn, ahead = dt * _read(u, "omega") + slide[0], dt * _read(u, "v") + slide[1]
-    left = slide[2] if len(slide) == 3 else 0
+def _drive(pose: Array, u: PyTree, dt: Array, noise: Array) -> Array:
+    turn, ahead = dt * read(u, "omega") + noise[0], dt * read(u, "v") + noise[1]
+    left = noise[2] if len(noise) == 3 else 0
     cos, sin = jnp.cos(pose[0]), jnp.sin(pose[0])
     return pose + jnp.stack([turn, cos * ahead - sin * left, sin * ahead + cos * left])
 
 
-def _drive_sampled(dt: Array | None, pose: Array, u: Any, w: Array) -> Array:
+def _drive_sampled(dt: Array | None, pose: Array, u: PyTree, w: Array) -> Array:
     dt = _time_step(dt, u)
     return _drive(pose, u, dt, dt * w)
 
 
-def _drive_continuous(dt: Array | None, pose: Array, u: Any, w: Array) -> Array:
+def _drive_continuous(dt: Array | None, pose: Array, u: PyTree, w: Array) -> Array:
     dt = _time_step(dt, u)
-    # Simultaneous sightings have dt = 0, where the root has no derivative.
-    return _drive(pose, u, dt, jnp.where(dt > 0, jnp.sqrt(jnp.where(dt > 0, dt, 1)), 0) * w)
+    return _drive(pose, u, dt, root_of_step(dt) * w)
 
 
-def _sight_all(landmarks: Array, offset: Array, pose: Array, u: Any) -> Array:
+def _sight_all(landmarks: Array, offset: Array, pose: Array, u: PyTree) -> Array:
     east = landmarks[:, 0] - (pose[1] + offset * jnp.cos(pose[0]))
     north = landmarks[:, 1] - (pose[2] + offset * jnp.sin(pose[0]))
-    # Neither range nor bearing has a derivative at the sensor, and one NaN spoils a whole gradient.
+    # A landmark exactly at the sensor has no derivative of range or bearing, and that NaN would
+    # spoil the whole gradient. Give such a landmark a range of 0 and a fixed direction.
     limits = jnp.finfo(east.dtype)
     rounding = limits.eps**2 * (landmarks**2).sum(1) + limits.tiny**0.5
     apart = east**2 + north**2 > rounding
@@ -187,8 +163,8 @@ def _sight_all(landmarks: Array, offset: Array, pose: Array, u: Any) -> Array:
     return jnp.concatenate([ranges, jnp.arctan2(north, east) - pose[0]])
 
 
-def _sight_one(landmarks: Array, offset: Array, pose: Array, u: Any) -> Array:
-    number = _read(u, "landmark", ", or drop one_per_row=True")
+def _sight_one(landmarks: Array, offset: Array, pose: Array, u: PyTree) -> Array:
+    number = read(u, "landmark", ", or drop one_per_row=True")
     index = jnp.clip(number.astype(jnp.int32), 0, len(landmarks) - 1)
     sighting = _sight_all(lax.expand_dims(row_of(landmarks, index), [0]), offset, pose, u)
     # JAX would clamp an unknown number to the last landmark, and the filter would believe it.

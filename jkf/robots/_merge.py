@@ -1,13 +1,18 @@
 """Puts logs that have their own clocks onto the rows of one filter."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jkf._base import options
 from jkf._base.arrays import as_array, readable, require_finite
+from jkf._base.types import ArrayLike
 
-Log = dict[str, np.ndarray]
+# What the user gives: a dict of arrays or a data frame, or a list of those.
+Logs: TypeAlias = Any
+# One log after its checks, in order of time.
+Log: TypeAlias = dict[str, np.ndarray]
 
 
 class Rows(NamedTuple):
@@ -18,7 +23,13 @@ class Rows(NamedTuple):
     u: dict[str, np.ndarray]
 
 
-def merge(*, inputs: Any = (), sensors: Any, start: Any = None) -> Rows:
+def merge(
+    *,
+    inputs: Logs = (),
+    sensors: Logs,
+    start: ArrayLike | None = None,
+    drop_repeats: bool | Sequence[bool] = False,
+) -> Rows:
     """Merge logs that have their own clocks into the rows of `y` and `u`.
 
     A log is a dict of equally long arrays, one of them "time". Each sensor reading gets a row, in
@@ -34,6 +45,10 @@ def merge(*, inputs: Any = (), sensors: Any, start: Any = None) -> Rows:
             such as a landmark's number, goes into `u`, with 0 on the rows of other logs.
         start: the time of the prior; by default that of the first reading. Earlier sensor readings
             are left out.
+        drop_repeats: whether to leave out a reading whose "y" equals that sensor's last one. Phones
+            log the last GPS fix until the next arrives, and a filter would count each copy as new
+            evidence. Give a list, with a flag for each sensor, to spare one that can truly read
+            the same twice, such as a wheel at rest.
 
     Returns:
         A named tuple (time, y, u). `y` has the sensors' channels side by side, with NaN where a
@@ -48,15 +63,18 @@ def merge(*, inputs: Any = (), sensors: Any, start: Any = None) -> Rows:
     held, sensed = _logs("inputs", inputs), _logs("sensors", sensors)
     if not sensed:
         raise ValueError('sensors is empty. Pass at least one log, {"time": ..., "y": ...}.')
-    start = _start(start, held, sensed)
-    sensed = {name: _take(log, log["time"] >= start) for name, log in sensed.items()}
-    readings = np.concatenate([log["time"] for log in sensed.values()])
-    changes = np.concatenate([readings[:0], *(log["time"] for log in held.values())])
-    time = np.concatenate([readings, np.setdiff1d(changes[changes > start], readings)])
+    begin = _start(start, held, sensed)
+    for (name, log), drop in zip(sensed.items(), _flags(drop_repeats, len(sensed)), strict=True):
+        readings = _readings(name, log)
+        wanted = log["time"] >= begin
+        sensed[name] = _take(log, wanted & ~_is_repeat(readings) if drop else wanted)
+    sensed_at = np.concatenate([log["time"] for log in sensed.values()])
+    changes = np.concatenate([sensed_at[:0], *(log["time"] for log in held.values())])
+    time = np.concatenate([sensed_at, np.setdiff1d(changes[changes > begin], sensed_at)])
     if not time.size:
-        raise ValueError(f"start is {start}, and no reading follows it. Use the logs' own clock.")
+        raise ValueError(f"start is {begin}, and no reading follows it. Use the logs' own clock.")
     order = np.argsort(time, kind="stable")
-    before = np.concatenate([[start], time[order][:-1]])
+    before = np.concatenate([[begin], time[order][:-1]])
     u = {"dt": (time[order] - before).astype(np.float64)}
 
     def add(name: str, key: str, column: np.ndarray) -> None:
@@ -71,26 +89,26 @@ def merge(*, inputs: Any = (), sensors: Any, start: Any = None) -> Rows:
     channels, first = [], 0
     for name, log in sensed.items():
         own = slice(first, first := first + len(log.pop("time")))
-        channels.append(_scatter(_readings(name, log), own, order, np.nan))
+        channels.append(_scatter(log.pop("y"), own, order, np.nan))
         for key, column in log.items():
             add(name, key, _scatter(column, own, order, 0))
     return Rows(time[order], np.column_stack(channels), u)
 
 
-def _logs(name: str, logs: Any) -> dict[str, Log]:
+def _logs(name: str, logs: Logs) -> dict[str, Log]:
     if isinstance(logs, list | tuple):
         return {f"{name}[{k}]": _log(f"{name}[{k}]", log) for k, log in enumerate(logs)}
     return {name: _log(name, logs)}
 
 
-def _host(name: str, value: Any) -> np.ndarray:
+def _host(name: str, value: ArrayLike) -> np.ndarray:
     array = readable(as_array(name, value))
     if array is None:
         raise TypeError(f"{name} is traced, but the rows depend on its values. Merge outside jit.")
     return array
 
 
-def _log(name: str, log: Any) -> Log:
+def _log(name: str, log: Logs) -> Log:
     """Return a checked log in order of time."""
     if not (isinstance(log, Mapping) or hasattr(log, "columns")):
         raise TypeError(
@@ -126,7 +144,8 @@ def _clock(name: str, time: np.ndarray) -> np.ndarray:
     return time.astype(np.float64)
 
 
-def _start(start: Any, held: dict[str, Log], sensed: dict[str, Log]) -> Any:
+def _start(start: ArrayLike | None, held: dict[str, Log], sensed: dict[str, Log]) -> np.number:
+    """Return the time of the prior, at which every input must already have a value."""
     for name, log in held.items():
         if not len(log["time"]):
             raise ValueError(f"{name} has no readings, so there is no value to hold. Leave it out.")
@@ -135,17 +154,17 @@ def _start(start: Any, held: dict[str, Log], sensed: dict[str, Log]) -> Any:
         if not firsts:
             raise ValueError("sensors has no readings, and there are no inputs: nothing to merge.")
         start = min(firsts)
-    start = _host("start", start)
-    if start.ndim or not np.isfinite(start):
-        raise ValueError(f"start must be one finite time, not {start}.")
-    start = _clock("start", start[None])[0]
+    given = _host("start", start)
+    if given.ndim or not np.isfinite(given):
+        raise ValueError(f"start must be one finite time, not {given}.")
+    time = _clock("start", given[None])[0]
     for name, log in held.items():
-        if log["time"][0] > start:
+        if log["time"][0] > time:
             raise ValueError(
-                f"{name} begins at {log['time'][0]}, so its value from the start, {start}, is "
+                f"{name} begins at {log['time'][0]}, so its value from the start, {time}, is "
                 f"unknown. Add an earlier reading, or pass start={log['time'][0]}."
             )
-    return start
+    return time
 
 
 def _take(log: Log, rows: np.ndarray) -> Log:
@@ -155,7 +174,29 @@ def _take(log: Log, rows: np.ndarray) -> Log:
 def _readings(name: str, log: Log) -> np.ndarray:
     if "y" not in log or log["y"].ndim > 2:
         raise ValueError(f"{name} must hold its readings in a column 'y', of shape (N,) or (N, m).")
-    return log.pop("y")
+    return log["y"]
+
+
+def _flags(drop_repeats: bool | Sequence[bool], sensors: int) -> list[bool]:
+    """Return one flag for each sensor."""
+    flags = drop_repeats if isinstance(drop_repeats, Sequence) else [drop_repeats] * sensors
+    flags = [options.flag("drop_repeats", flag) for flag in flags]
+    if len(flags) != sensors:
+        raise ValueError(
+            f"drop_repeats has {len(flags)} flag(s) for {sensors} sensor log(s). Give True, False, "
+            "or one of them for each log."
+        )
+    return flags
+
+
+def _is_repeat(readings: np.ndarray) -> np.ndarray:
+    """Mark each reading that equals the one before it. Rows that are all NaN are passed over."""
+    table = readings[:, None] if readings.ndim == 1 else readings
+    rows = np.flatnonzero(~np.isnan(table).all(1))
+    earlier, later = table[rows[:-1]], table[rows[1:]]
+    repeats = np.zeros(len(table), bool)
+    repeats[rows[1:]] = ((earlier == later) | (np.isnan(earlier) & np.isnan(later))).all(1)
+    return repeats
 
 
 def _scatter(column: np.ndarray, own: slice, order: np.ndarray, fill: float) -> np.ndarray:

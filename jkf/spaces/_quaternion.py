@@ -60,6 +60,19 @@ def normalise(q: Array) -> Array:
 
 
 @traced_once
+def compose(p: Array, q: Array) -> Array:
+    """Return the product p q, with its last digits rounded towards unit length.
+
+    Rounding then cannot build up over a long chain of rotations. Unlike `normalise`, this leaves
+    the product right for quaternions of any length, such as (angular velocity, 0).
+    """
+    product = multiply(p, q)
+    limit = 8 * jnp.finfo(product.dtype).eps
+    excess = jnp.clip(squared_length(jax.lax.stop_gradient(product)) - 1, -limit, limit)
+    return product - product * (excess / 2)
+
+
+@traced_once
 def displacement(q: Array, vector: Array) -> Array:
     """Return the rotated vector minus the vector. This keeps its digits for a small rotation."""
     axis, w = jnp.split(q, [3], -1)

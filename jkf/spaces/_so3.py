@@ -49,7 +49,7 @@ class SO3(Record):
 
     def compose(self, p: ArrayLike, q: ArrayLike) -> Array:
         """Return the product p q, which rotates a vector by `q` and then by `p`."""
-        return quaternion.multiply(*operands("SO3", (p, *_VALUE), (q, *_VALUE)))
+        return quaternion.compose(*operands("SO3", (p, *_VALUE), (q, *_VALUE)))
 
     def inverse(self, q: ArrayLike) -> Array:
         """Return the opposite rotation."""
