@@ -29,6 +29,7 @@ from jkf._step.linearisers.taylor import Taylor
 from jkf._step.linearisers.unscented import Unscented
 from jkf._step.method import Method
 from jkf._step.outliers.gate import Gate
+from jkf._step.outliers.student_t import StudentT
 from jkf._tuning.constraints import Covariance, Positive
 from jkf._tuning.fitting import fit
 from jkf._tuning.result import Fit
@@ -55,6 +56,7 @@ __all__ = [
     "Smoothed",
     "Status",
     "SteadyState",
+    "StudentT",
     "Study",
     "Taylor",
     "Unscented",

@@ -10,7 +10,7 @@ from jkf._gaussian.spread import PartlyDiffuse, Spread, diffuse_image, finite_co
 from jkf._linalg.products import as_matrix, matmul, sandwich
 from jkf._model.system import Map
 from jkf._step.outliers.weighting import weighted_sensor
-from jkf._step.protocols import Form
+from jkf._step.protocols import Form, OutlierRule
 from jkf._step.sensors import difference, masked
 from jkf._step.step import Evidence
 
@@ -47,6 +47,7 @@ class LinearRow(NamedTuple):
     innovation: Array
     weights: Array | None  # that an outlier rule gave the channels
     form: Form
+    rule: OutlierRule | None = None
 
     @property
     def used(self) -> Array:
@@ -65,7 +66,7 @@ class LinearRow(NamedTuple):
     def gain(self) -> Array:
         H, R = masked(self.H, self.R, self.seen)
         if self.weights is not None:
-            H, R = weighted_sensor(self.predicted, H, R, self.weights)
+            H, R = weighted_sensor(self.rule, self.predicted, H, R, self.weights)
         update = self.form.update(self.predicted, H, R, jnp.zeros_like(self.innovation))
         return jnp.where(self.used[None, :], update.gain, 0)
 

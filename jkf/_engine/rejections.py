@@ -1,43 +1,77 @@
-"""Counts the measurements that an outlier rule skips, to tell when the filter has lost track."""
+"""Counts the readings that an outlier rule sets aside, to tell when the filter has lost track."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jkf._base.records import select
 from jkf._engine.status import Cause, Status, status_of
 from jkf._step.step import Evidence
 
-LOCK_OUT_ROWS = 10  # consecutive rejections
+# How many consecutive readings of one channel make a lock-out. A streak that ends may have been a
+# burst of true outliers, so it must be longer than one that lasts to the end of the data.
+ENDLESS_STREAK = 10
+LONG_STREAK = 20
+# A reading with less weight than this hardly moves the estimate.
+_NEGLIGIBLE = 0.1
 
 
-class Rejections(NamedTuple):
-    """Counts over the rows so far. A row without data neither extends a streak nor ends it."""
+class Streaks(NamedTuple):
+    """Each channel's runs of consecutive flagged readings. Gaps neither extend a run nor end it."""
 
-    measured: Array
-    rejected: Array
-    streak: Array  # consecutive rejections up to now
-    since: Array  # the row at which that streak began
+    current: Array
+    since: Array  # the row at which the current run began
     longest: Array
     longest_since: Array
 
     @staticmethod
+    def none(channels: int) -> "Streaks":
+        """Return the streaks before the first row."""
+        return Streaks(*[jnp.zeros(channels, jnp.int32)] * 4)
+
+    def after(self, row: Array, seen: Array, flagged: Array) -> "Streaks":
+        """Return the streaks with one more row."""
+        current = jnp.where(seen, jnp.where(flagged, self.current + 1, 0), self.current)
+        since = jnp.where(self.current == 0, row, self.since)
+        longest_since = jnp.where(current > self.longest, since, self.longest_since)
+        return Streaks(current, since, jnp.maximum(current, self.longest), longest_since)
+
+
+class Rejections(NamedTuple):
+    """Counts over the rows so far, by channel, so that a busy sensor cannot hide a lost one."""
+
+    measured: Array
+    skipped: Array
+    streaks: Streaks  # of readings whose weight was zero or negligible
+
+    @staticmethod
     def none(channels: int) -> "Rejections":
         """Return the counts before the first row."""
-        return Rejections(*[jnp.int32(0)] * 6)
+        zeros = jnp.zeros(channels, jnp.int32)
+        return Rejections(zeros, zeros, Streaks.none(channels))
+
+    @property
+    def rejected(self) -> Array:
+        """How many readings were skipped. The likelihood jumps where this number changes."""
+        return self.skipped.sum(dtype=jnp.int32)
 
     def after(self, row: Array, evidence: Evidence) -> "Rejections":
         """Return the counts with one more row."""
-        measured, rejected = evidence.dof > 0, evidence.rejected
-        streak = jnp.where(measured & ~rejected, 0, self.streak + rejected)
-        since = jnp.where(self.streak == 0, row, self.since)
-        best = select(streak > self.longest, (streak, since), (self.longest, self.longest_since))
-        return Rejections(self.measured + measured, self.rejected + rejected, streak, since, *best)
+        seen, weights = evidence.seen, evidence.weights
+        assert weights is not None
+        streaks = self.streaks.after(row, seen, weights < _NEGLIGIBLE)
+        return Rejections(self.measured + seen, self.skipped + (seen & (weights == 0)), streaks)
 
     def status(self) -> Status:
-        """Report a lock-out: a long streak that reaches the last row, or most rows rejected."""
-        to_the_end = self.streak >= LOCK_OUT_ROWS
-        mostly = (self.longest >= LOCK_OUT_ROWS) & (2 * self.rejected > self.measured)
-        cause = jnp.where(to_the_end | mostly, int(Cause.LOCKED_OUT), 0)
-        return status_of(cause, jnp.where(mostly, self.longest_since, self.since))
+        """Report the earliest lock-out of any channel.
+
+        A rule that only weakens readings keeps pulling the estimate back, so its streak counts only
+        if the data ends first.
+        """
+        current, since, longest, longest_since = self.streaks
+        mostly = (longest >= ENDLESS_STREAK) & (2 * self.skipped > self.measured)
+        midway = mostly | (jnp.minimum(longest, self.skipped) >= LONG_STREAK)
+        locked = midway | (current >= ENDLESS_STREAK)
+        rows = jnp.where(midway, longest_since, since)
+        first = jnp.where(locked, rows, jnp.iinfo(jnp.int32).max).min()
+        return status_of(locked.any() * int(Cause.LOCKED_OUT), first)

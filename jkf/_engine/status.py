@@ -55,8 +55,9 @@ _TEXT = {
         "row, {row}. Measure the unknown components, or give them a prior with `only` and `rest`"
     ),
     Cause.LOCKED_OUT: (
-        "locked out from row {row}: the gate rejected row after row, so the filter stopped "
-        "listening to the data. Raise Q or R, widen the prior, or move the gate nearer to 1"
+        "locked out from row {row}: the outlier rule set aside many consecutive readings of a "
+        "sensor, so the estimate may be far off. Unless that sensor was faulty, raise Q or widen "
+        "the prior, and prefer jkf.StudentT to a gate. jkf.check names the channel"
     ),
 }
 

@@ -49,6 +49,7 @@ class Updated(Record):
         residual_cov: (m, m).
         log_likelihood: this row's term.
         rejected: whether an outlier rule skipped the measurement.
+        weights: the weight that an outlier rule gave each channel, (m,); NaN where y is missing.
         status: a `Status`.
     """
 
@@ -65,6 +66,7 @@ class Updated(Record):
     residual_cov = _field("residual_cov")
     log_likelihood = _field("log_likelihood")
     rejected = _field("rejected")
+    weights = _field("weights")
     status = _field("status")
 
     @lazy
@@ -84,11 +86,14 @@ def _shapes(n: int, m: int) -> dict[str, tuple[int, ...]]:
 @jax.jit
 def _unpack(row: Updated) -> dict[str, Any]:
     shapes = _shapes(row._n, row._m)
-    parts = jnp.split(row._packed, np.cumsum([math.prod(s) for s in shapes.values()])[:-1], axis=-1)
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    *parts, weights = jnp.split(row._packed, ends, axis=-1)  # empty without an outlier rule
     fields = {
         name: part.reshape(row._packed.shape[:-1] + shape)
         for (name, shape), part in zip(shapes.items(), parts, strict=True)
     }
+    given = weights if weights.shape[-1] else jnp.ones_like(fields["innovation"])
+    fields["weights"] = jnp.where(jnp.isnan(fields["innovation"]), jnp.nan, given)
     return fields | {"status": status_of(fields["status"], 0), "rejected": fields["rejected"] > 0}
 
 
@@ -213,7 +218,7 @@ def _update(
     cause = update_cause(plan, isinstance(model, LinearModel), new, evidence)
     innovation, residual = innovation_of(evidence), residual_of(h, y, ~jnp.isnan(y), new.mean)
     _, H, R = evidence.sensor
-    local = LinearRow(H, H, R, state.spread, H, innovation, evidence.weights, form)
+    local = LinearRow(H, H, R, state.spread, H, innovation, evidence.weights, form, plan.outliers)
     fields = {
         "status": cause,
         "rejected": evidence.rejected,
@@ -226,5 +231,6 @@ def _update(
         "gain": local.gain,
     }
     n, m = evidence.gain.shape
-    packed = jnp.concatenate([fields[name].reshape(-1).astype(y.dtype) for name in _shapes(n, m)])
+    parts = jax.tree.leaves([*map(fields.get, _shapes(n, m)), evidence.weights])
+    packed = jnp.concatenate([part.reshape(-1).astype(y.dtype) for part in parts])
     return nan_if(cause > 0, as_belief(*new)), Updated(packed, n, m)

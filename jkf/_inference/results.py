@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +15,7 @@ from jkf._engine.status import Status
 from jkf._gaussian.gaussian import Gaussian, spread_of
 from jkf._inference.frames import to_frame
 from jkf._model.wrappers import PerStep
+from jkf._step.outliers.rules import all_or_nothing
 from jkf._step.protocols import Form, OutlierRule
 from jkf._xla.loops import in_blocks
 from jkf.spaces import Space
@@ -22,7 +24,7 @@ from jkf.spaces import Space
 class Filtered(Record):
     """A filtered run. Arrays have one row per row of `y`, after the batch's axis if there is one.
 
-    If the run failed, the rows from `status.step` on are NaN. The three fields marked lazy are
+    If the run failed, the rows from `status.step` on are NaN. The fields marked lazy are
     computed when first read.
 
     Attributes:
@@ -34,11 +36,13 @@ class Filtered(Record):
         status: a `Status`.
         innovation: y minus its prediction, (T, m); NaN where y is missing.
         innovation_cov: S, (T, m, m), lazy.
-        gain: K, (T, n, m), lazy; 0 for a missing channel or a skipped row.
+        gain: K, (T, n, m), lazy; 0 for a channel that was missing or skipped.
         nis: v' S^-1 v over the measured channels, (T,).
         residual: y minus its fit at the filtered mean, (T, m).
         residual_cov: R - H P H' with the filtered P, (T, m, m), lazy; NaN where y is missing.
-        rejected: whether an outlier rule skipped the row, (T,).
+        rejected: whether an outlier rule skipped the row, or any group of its channels, (T,).
+        weights: the weight that an outlier rule gave each reading, from 0 (skipped) to 1 (the
+            plain update), (T, m), lazy; NaN where y is missing.
     """
 
     mean: Array
@@ -71,6 +75,10 @@ class Filtered(Record):
     def residual_cov(self) -> Array:
         return self._large("residual_cov", _residual_cov)
 
+    @lazy
+    def weights(self) -> Array:
+        return weights_of(self.innovation, self._weights)
+
     def _large(self, name: str, compute: Callable[["Filtered"], Array]) -> Array:
         size = self.innovation.size * self.innovation.shape[-1] * self.innovation.dtype.itemsize
         require_room(name, size, "Use .nis or jkf.check, or filter the series in pieces.")
@@ -84,10 +92,18 @@ class Filtered(Record):
             names: the states' names; by default x0, x1 and so on.
         """
         more = {"innovation": self.innovation, "nis": self.nis, "rejected": self.rejected}
+        if not all_or_nothing(self._rule):
+            more["weight"] = self.weights
         return to_frame(self.mean, self.cov, index, names, more)
 
     def __repr__(self) -> str:
         return _summary(self)
+
+
+def weights_of(innovation: Array, weights: Array | None) -> Array:
+    """Return the weights that users see: 1 without an outlier rule, and NaN where y is missing."""
+    given = jnp.ones_like(innovation) if weights is None else weights
+    return jnp.where(jnp.isnan(innovation), jnp.nan, given)
 
 
 def map_rows(function: Callable[[LinearRow], Any], run: Filtered) -> Any:
@@ -97,7 +113,9 @@ def map_rows(function: Callable[[LinearRow], Any], run: Filtered) -> Any:
 
     def one(row: Any) -> Any:
         matrices = constant | row[0]
-        return function(LinearRow._make([*(matrices[name] for name in "FHR"), *row[1:], run._form]))
+        return function(
+            LinearRow._make([*map(matrices.get, "FHR"), *row[1:], run._form, run._rule])
+        )
 
     rows = varying, spread_of(run.predicted), run.cov, run.innovation, run._weights
     return in_blocks(one, rows, max(1, 2**22 // (run.cov[0].size + run.innovation[0].size ** 2)))
@@ -125,6 +143,7 @@ class Smoothed(Record):
             `Diffuse` prior, which has no x_0.
         log_likelihood: the filter's.
         status: a `Status`.
+        weights: the weight that the filter gave each reading, as in `Filtered`, (T, m).
     """
 
     mean: Array
@@ -133,6 +152,7 @@ class Smoothed(Record):
     log_likelihood: Array
     status: Status
     _space: Space | None
+    weights: Array | None = None
 
     def to_dataframe(self, index: Any = None, *, names: list[str] | None = None) -> Any:
         """Return a pandas DataFrame of the means and standard deviations, as `Filtered` does."""

@@ -8,10 +8,12 @@ from jkf._base.records import evolve
 from jkf._engine import backward, driver
 from jkf._engine.batches import each_sequence, system_for
 from jkf._engine.driver import Inputs
+from jkf._engine.failures import nan_if
+from jkf._engine.outputs import innovation_of
 from jkf._engine.smoother import parallel_pass, sequential_pass
 from jkf._engine.status import announce
 from jkf._inference.filtering import require_history
-from jkf._inference.results import Smoothed
+from jkf._inference.results import Smoothed, weights_of
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model
 from jkf._model.staged import staged_for
@@ -42,9 +44,14 @@ def _smooth(model: Model, data: Data, plan: Plan) -> Smoothed:
 
 
 def _one(system: System, plan: Plan, inputs: Inputs) -> Smoothed:
-    run = driver.run(system, plan, inputs, keep=lambda row: backward.forward_row(system, row))
-    links = run.kept._replace(varying=inputs.varying, u=inputs.u)
+    def keep(row: driver.Row) -> tuple[backward.ForwardRow, jax.Array]:
+        weights = weights_of(innovation_of(row.evidence), row.evidence.weights)
+        return backward.forward_row(system, row), nan_if(row.failed, weights)
+
+    run = driver.run(system, plan, inputs, keep=keep)
+    links, weights = run.kept
+    links = links._replace(varying=inputs.varying, u=inputs.u)
     form = plan.form(system.prior).for_smoothing()
     sweep = parallel_pass if plan.parallel else sequential_pass
     moments = sweep(system, form, links, run.last)
-    return Smoothed(*moments, run.log_likelihood, run.status, None)
+    return Smoothed(*moments, run.log_likelihood, run.status, None, weights)

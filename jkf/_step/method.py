@@ -8,7 +8,7 @@ import numpy as np
 
 from jkf._base import options
 from jkf._base.arrays import readable
-from jkf._base.records import Record, seal, static
+from jkf._base.records import Record, static
 from jkf._gaussian.diffuse import is_diffuse
 from jkf._gaussian.gaussian import Gaussian
 from jkf._linalg.factor import rounding
@@ -18,6 +18,8 @@ from jkf._step.forms import FORMS
 from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.linearisers.taylor import Taylor
 from jkf._step.outliers.gate import Gate
+from jkf._step.outliers.rules import prepared_rule, require_rule
+from jkf._step.outliers.student_t import StudentT
 from jkf._step.protocols import Form, Lineariser, OutlierRule
 
 
@@ -30,14 +32,14 @@ class Method:
         form: "joseph"; "standard", P - K S K'; "sqrt", which carries a factor and suits float32;
             or "information", which suits many more channels than states and needs a regular R.
         linearize: `Taylor()`, `Taylor(iterations=k)` or `Unscented()`. Linear models ignore it.
-        outliers: a rule for surprising measurements, such as `Gate(0.999)`.
+        outliers: a rule for surprising measurements, `StudentT(4)` or `Gate(0.999)`.
         gate: a probability p, as a short way to write `outliers=Gate(p)`.
         parallel: run a linear model as an associative scan over time, for an accelerator.
     """
 
     form: str = "joseph"
     linearize: Lineariser = dataclasses.field(default=Taylor())
-    outliers: Gate | OutlierRule | None = None
+    outliers: Gate | StudentT | OutlierRule | None = None
     gate: float | None = None
     parallel: bool = False
 
@@ -53,7 +55,7 @@ class Method:
         if self.gate is not None:
             vars(self).update(gate=options.probability("gate", self.gate, 0.999))
         if self.outliers is not None:
-            _require_rule(self.outliers)
+            require_rule(self.outliers)
             if self.gate is not None:
                 raise ValueError(
                     "gate and outliers are both given, but gate=p means outliers=jkf.Gate(p). "
@@ -71,17 +73,12 @@ class Method:
             )
 
     @property
-    def _rule(self) -> Gate | OutlierRule | None:
+    def _rule(self) -> Gate | StudentT | OutlierRule | None:
         return self.outliers if self.gate is None else Gate(self.gate)
 
     def replace(self, **changes: Any) -> "Method":
         """Return a copy with some options changed."""
         return Method(**options.with_changes(self, vars(self), changes))
-
-
-def _require_rule(rule: object) -> None:
-    if isinstance(rule, type) or not (isinstance(rule, OutlierRule) or hasattr(rule, "prepare")):
-        raise TypeError(f"outliers must be a rule, such as jkf.Gate(0.999), not {rule!r:.60}.")
 
 
 class Plan(Record):
@@ -120,10 +117,7 @@ def plan_for(method: Method | None, model: Model, channels: int) -> Plan:
             f"form={method.form!r} inverts R, but R is singular (a variance of zero, or perfectly "
             "correlated channels). Use form='joseph' or form='sqrt'."
         )
-    rule = method._rule
-    if rule is not None and hasattr(rule, "prepare"):
-        rule = rule.prepare(channels)
-    return Plan(seal(rule), form, method.linearize, method.parallel)
+    return Plan(prepared_rule(method._rule, channels), form, method.linearize, method.parallel)
 
 
 def _singular_r(model: Model) -> bool:

@@ -73,8 +73,12 @@ class Lineariser(Protocol):
 class OutlierRule(Protocol):
     """Decides how far to believe a measurement, from its NIS.
 
-    A rule may also have a method `prepare(channels)`. It is called once before a run, outside
-    `jit`, and returns the rule that the run uses: the place to compute a table of quantiles.
+    A rule must be hashable. It may also have any of these:
+
+    - `groups`, a label for each channel. `weigh` is then called for each group, not for the row.
+    - `only_skips = True`, a promise that every weight is 0 or 1, which saves a second update.
+    - `_prepare(channels)`, which is called once before a run, outside `jit`, and returns the rule
+      that the run uses: the place to compute a table of quantiles.
     """
 
     def weigh(self, nis: Array, dof: Array) -> tuple[Array, Array]:

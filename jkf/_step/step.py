@@ -10,6 +10,7 @@ from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import PartlyDiffuse, Spread, finite_cov
 from jkf._model.system import Map
 from jkf._step.method import Plan
+from jkf._step.outliers.rules import all_or_nothing
 from jkf._step.outliers.weighting import apply_rule
 from jkf._step.protocols import Affine, Form
 from jkf._step.sensors import difference, masked
@@ -80,7 +81,12 @@ def update(
     """
 
     def shift(candidate: Affine) -> Array:
-        return form.update(state.spread, *_linear_problem(h, candidate, y, present)[0]).shift
+        problem, seen = _linear_problem(h, candidate, y, present)
+        one = form.update(state.spread, *problem)
+        if plan.outliers is not None and not all_or_nothing(plan.outliers):
+            # An outlier must not drag the linearisation point of an update that will be kept.
+            one = apply_rule(plan.outliers, form, state.spread, *problem, one, seen).update
+        return one.shift
 
     def linearise() -> Affine:
         if h.matrix is not None:
@@ -124,7 +130,7 @@ def _measure(
     weights, cost = None, one.nis
     if plan.outliers is not None:
         one, weights, cost = apply_rule(
-            plan.outliers, form, state.spread, H, R, innovation, one, dof
+            plan.outliers, form, state.spread, H, R, innovation, one, seen
         )
     evidence = Evidence(
         sensor=local,

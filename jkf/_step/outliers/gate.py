@@ -12,6 +12,8 @@ from jax import Array
 from jkf._base import options
 from jkf._base.arrays import float_type, on_device
 from jkf._base.records import Record
+from jkf._base.types import ArrayLike
+from jkf._step.outliers.groups import read_groups
 from jkf._xla.loops import row_of
 
 
@@ -20,8 +22,13 @@ from jkf._xla.loops import row_of
 class Gate:
     """An outlier rule that skips a measurement whose NIS is past a chi-square quantile.
 
+    A filter that has drifted finds good measurements surprising too, so a gate can lock it out.
+    `StudentT` does not, and is the safer choice.
+
     Args:
         p: the probability with which a good measurement passes, such as 0.999.
+        groups: a label for each channel. The channels that share a label are one sensor, which is
+            judged alone. By default a row is judged as a whole.
 
     References:
         Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Tracking and Navigation",
@@ -29,13 +36,15 @@ class Gate:
     """
 
     p: float
+    groups: ArrayLike | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.p, jax.core.Tracer):
             raise TypeError("p must be a Python number, not traced. Pass a whole Method to jit.")
-        vars(self).update(p=options.probability("p", self.p, 0.999))
+        p = options.probability("p", self.p, 0.999)
+        vars(self).update(p=p, groups=read_groups(self.groups))
 
-    def prepare(self, channels: int) -> "GateLimits":
+    def _prepare(self, channels: int) -> "GateLimits":
         return _limits(self.p, channels, float_type())
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,13 +10,15 @@ from jkf._base.records import select
 from jkf._gaussian.spread import Spread, finite_cov
 from jkf._linalg.factor import reciprocal
 from jkf._linalg.products import as_matrix, sandwich
+from jkf._step.outliers.groups import Groups
+from jkf._step.outliers.rules import labels_of, only_skips
 from jkf._step.protocols import Form, OutlierRule, Update
 from jkf._step.sensors import masked
 from jkf._xla.loops import in_any_run
 
 
 class Weighted(NamedTuple):
-    """An update after an outlier rule has had its say."""
+    """An update under an outlier rule. Its NIS and log det S stay those of the plain update."""
 
     update: Update
     weights: Array  # one per channel
@@ -30,31 +33,56 @@ def apply_rule(
     R: Array,
     innovation: Array,
     plain: Update,
-    dof: Array,
+    seen: Array,
 ) -> Weighted:
-    """Return the update that the rule asks for, given the `plain` one with `dof` channels.
+    """Return the update that the rule asks for, given the `plain` one on the `seen` channels."""
 
-    The NIS and log det S stay those of the plain update: they describe the prediction.
-    """
-    weight, cost = rule.weigh(plain.nis, dof)
-    weight = jnp.where(dof > 0, weight, 1).astype(innovation.dtype)
-    weights = jnp.full(len(innovation), weight)
-    used = plain
-    if not getattr(rule, "only_skips", False):
+    def with_weights(weights: Array) -> Update:
+        def again() -> Update:
+            sensor = weighted_sensor(rule, spread, H, R, weights)
+            one = form.update(spread, *sensor, jnp.where(weights > 0, innovation, 0))
+            return one._replace(pinned=plain.pinned)
 
-        def reweighted() -> Update:
-            one = form.update(spread, *weighted_sensor(spread, H, R, weights), innovation)
-            return _with_effect_of(plain, one)
+        return lax.cond(in_any_run((weights != 1).any()), again, lambda: plain)
 
-        used = lax.cond(in_any_run(weight != 1), reweighted, lambda: plain)
-    skipped = plain._replace(
-        shift=jnp.zeros_like(plain.shift),
-        spread=form.lift(spread),
-        gain=jnp.zeros_like(plain.gain),
-        sensitivity=jnp.zeros_like(plain.sensitivity),
-    )
-    used = _with_effect_of(plain, select(weight == 0, skipped, used))
-    return Weighted(used, weights, cost.astype(innovation.dtype))
+    if (labels := labels_of(rule)) is None:
+        weight, cost = _weigh(rule, plain.nis, seen.sum(dtype=jnp.int32) - plain.pinned)
+        weights = jnp.full(len(innovation), weight)
+        skipped = plain._replace(
+            shift=jnp.zeros_like(plain.shift),
+            spread=form.lift(spread),
+            gain=jnp.zeros_like(plain.gain),
+            sensitivity=jnp.zeros_like(plain.sensitivity),
+        )
+        used = select(weight == 0, skipped, plain) if only_skips(rule) else with_weights(weights)
+        return Weighted(_with_effect_of(plain, used), weights, cost)
+
+    def judge(H: Array, R: Array, innovation: Array, seen: Array) -> tuple[Array, Array]:
+        alone = form.update(spread, H, R, innovation)
+        dof = seen.sum(dtype=jnp.int32) - alone.pinned
+        weight, cost = _weigh(rule, alone.nis, dof)
+        # The row's likelihood is the Gaussian one of the weighted update, which allows for the
+        # correlation between groups. In it, each group's own Gaussian term, for the covariance
+        # S / weight, is exchanged for the rule's cost. A skipped group has no such term.
+        log_weight = jnp.log(jnp.where(weight > 0, weight, 1))
+        own_term = weight * alone.nis - dof.astype(cost.dtype) * log_weight
+        return weight, cost + jnp.where(weight > 0, -own_term, alone.log_det)
+
+    groups = Groups.of(labels, len(innovation))
+    parts = groups.split(H), groups.split_cov(R), groups.split(innovation), groups.split(seen)
+    by_group, exchanges = jax.vmap(judge)(*parts)
+    weights = groups.by_channel(by_group)
+    used = with_weights(weights)
+    cost = used.nis + (used.log_det - plain.log_det) + exchanges.sum()
+    return Weighted(_with_effect_of(plain, used), weights, cost)
+
+
+def _weigh(rule: OutlierRule, nis: Array, dof: Array) -> tuple[Array, Array]:
+    """Ask the rule, unless there is nothing to judge."""
+    # A rule never sees an empty reading, whose 0 / 0 would put NaN in the gradient.
+    weight, cost = rule.weigh(jnp.where(dof > 0, nis, 1), jnp.maximum(dof, 1))
+    weight, cost = jnp.where(dof > 0, weight, 1), jnp.where(dof > 0, cost, nis)
+    return weight.astype(nis.dtype), cost.astype(nis.dtype)
 
 
 def _with_effect_of(plain: Update, other: Update) -> Update:
@@ -64,12 +92,24 @@ def _with_effect_of(plain: Update, other: Update) -> Update:
     )
 
 
-def weighted_sensor(spread: Spread, H: Array, R: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the H and R of an ordinary update whose innovation covariance is S / weight.
+def weighted_sensor(
+    rule: OutlierRule | None, spread: Spread, H: Array, R: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Return the H and R of an ordinary update in which each group's own S is S / weight.
 
     A result's gain is computed later from these, so it is the gain that the filter used.
     """
     used = weights > 0
+    if only_skips(rule):
+        return masked(H, R, used)
     extra = jnp.where(used, reciprocal(weights, used) - 1, 0)
-    inflated = as_matrix(R) + extra[:, None] * sandwich(H, finite_cov(spread), R)
-    return masked(H, inflated, used)
+    groups = Groups.of(labels_of(rule) or (0,) * len(H), len(H))
+    P, (count, size) = finite_cov(spread), groups.members.shape
+    if count > 1 and groups.are_blocks and (R.ndim == 1 or R.shape == (count, size, size)):
+        # R stays block-diagonal, so the update's cost stays linear in the number of groups.
+        noise = groups.split_cov(R)
+        S = jax.vmap(lambda H, R: sandwich(H, P, R))(groups.split(H), noise)
+        noise += groups.split(extra)[:, :, None] * S
+        return masked(H, noise.reshape(-1) if size == 1 else noise, used)
+    together, S = groups.labels[:, None] == groups.labels[None, :], sandwich(H, P, R)
+    return masked(H, as_matrix(R) + jnp.where(together, extra[:, None] * S, 0), used)
