@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from jkf.spaces import SE2, SE3, SE23, SO3, Angles, Product
+from jkf.spaces._partial import partial_error
 from jkf.spaces._space import pull, push
 from tests.compiling import quick_compiles  # noqa: F401
 
@@ -258,3 +259,67 @@ def test_a_missing_number_spoils_only_its_own_part(name, missing, lost):
     x = draw(CASES[name])[0][0]
     error = CASES[name].space.minus(np.where(np.arange(len(x)) == missing, np.nan, x), x)
     assert np.flatnonzero(np.isnan(error)).tolist() == lost
+
+
+class JaxliePose:
+    """A user's space that puts w first in a quaternion, and translation first in an error."""
+
+    def plus(self, x, dx):
+        return (jaxlie.SE3.exp(dx) @ jaxlie.SE3(x)).parameters()
+
+    def minus(self, a, b):
+        return (jaxlie.SE3(a) @ jaxlie.SE3(b).inverse()).log()
+
+
+@pytest.mark.parametrize(
+    ("space", "width", "unknown", "dtype"),
+    [
+        (SE2(), 3, [0], np.float64),
+        (SE3(), 7, [0, 1, 2, 3], np.float32),
+        (SE3(), 7, [3, 6], np.float64),
+        (Product(SE23(), 2), 12, [0, 1, 2, 3, 4, 5, 6, 11], np.float64),
+        (JaxliePose(), 7, [0, 1, 2, 3], np.float64),
+    ],
+    ids=["SE2", "SE3", "SE3 with part of a quaternion", "SE23 and biases", "jaxlie"],
+)
+def test_without_an_attitude_the_known_error_is_that_of_the_position(space, width, unknown, dtype):
+    rng, rotation = np.random.default_rng(0), 1 if width == 3 else 4
+    mean, truth = rng.normal(0, 5, (2, 200, width)).astype(dtype)
+    for q in (mean[:, :4], truth[:, :4]) if rotation == 4 else ():
+        q /= np.linalg.norm(q, axis=1, keepdims=True)
+    truth[:, unknown] = np.nan
+    places = [k for k in range(rotation, width) if k not in unknown]
+
+    @jax.jit
+    @jax.vmap
+    def both(truth, mean):
+        zero = jnp.zeros(width - (rotation == 4), dtype)
+        return partial_error(space, truth, mean), jax.jacfwd(space.plus, 1)(mean, zero)[places, :]
+
+    with jax.numpy_rank_promotion("allow"):
+        (error, known, basis), plain = jax.tree.map(np.asarray, both(truth, mean))
+
+    def nees(error, basis):  # for a covariance of I
+        return error @ np.linalg.solve(basis @ basis.T, error)
+
+    assert (known.sum(1) == len(places)).all()
+    result = [nees(e[k], b[k].astype(float)) for e, k, b in zip(error, known, basis, strict=True)]
+    expected = list(map(nees, (truth - mean)[:, places], plain.astype(float)))
+    assert_allclose(result, expected, rtol=1e-4 if dtype == np.float32 else 1e-7)
+
+
+def test_a_pose_without_biases_keeps_the_spaces_own_error():
+    x, a, _ = (array[10] for array in draw(CASES["SE3"]))
+    mean, truth = np.r_[x, 0, 0], np.r_[spatial(x, a, a)[0], np.nan, 2]
+    error, known, basis = jax.jit(partial_error)(Product(SE3(), 2), truth, mean)
+    assert_allclose(error, [*a, 0, 2], atol=1e-14)
+    assert np.flatnonzero(~known).tolist() == [6]
+    assert_allclose(basis, np.eye(8))
+
+
+def test_an_unknown_height_stays_unknown_far_from_the_origin_in_float32():
+    mean = np.float32([0.5, 0.5, -0.5, 0.5, 3000, -2000, 50])
+    truth = mean + np.float32([np.nan] * 4 + [1, 2, np.nan])
+    error, known, _ = jax.jit(partial_error)(SE3(), truth, mean)
+    assert np.flatnonzero(known).tolist() == [3, 4]
+    assert_allclose(error, [0, 0, 0, 1, 2, 0], atol=1e-6)

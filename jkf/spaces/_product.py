@@ -24,6 +24,7 @@ from jkf.spaces._space import (
     pull,
     push,
     require_value,
+    usable,
 )
 
 Part: TypeAlias = int | Space | tuple[Space, int]
@@ -84,6 +85,10 @@ class Product(Record):
 
     def _plain_to_error(self, x: Array, change: Array) -> Array:
         return self._each(plain_to_error, x, change, second_is_error=True)
+
+    def _usable(self, given: Array) -> Array:
+        pieces = jnp.split(given, _cuts(self._value_widths(len(given))))
+        return jnp.concatenate(list(map(usable, self._spaces, pieces)))
 
     def _require_value(self, name: str, x: np.ndarray) -> None:
         values = np.split(x, _cuts(self._value_widths(len(x))))

@@ -85,6 +85,9 @@ class _RotationAndVectors:
         (q, *vectors), (in_body, *changes) = _split(x, 4), _split(change, 3)
         return _error_of(quaternion.rotate(q, in_body), vectors, changes)
 
+    def _usable(self, given: Array) -> Array:
+        return jnp.concatenate([given[:4] & given[:4].all(), given[4:]])
+
     def _require_value(self, name: str, x: np.ndarray) -> None:
         quaternion.require_unit(name, x[:4])
 

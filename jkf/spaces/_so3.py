@@ -69,5 +69,8 @@ class SO3(Record):
     def _plain_to_error(self, q: Array, change: Array) -> Array:
         return change
 
+    def _usable(self, given: Array) -> Array:
+        return given & given.all()
+
     def _require_value(self, name: str, q: np.ndarray) -> None:
         quaternion.require_unit(name, q)

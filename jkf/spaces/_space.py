@@ -1,8 +1,8 @@
 """What a space must provide, and what the rest of jkf may ask of any space.
 
 Only `plus` and `minus` are required. A built-in space also has private members that save work or
-improve a message: `_push`, `_pull`, `_plain_to_error`, `_require_value` and `_width`. The functions
-here use such a member where it exists, and otherwise fall back on `plus` and `minus`.
+improve a message: `_push`, `_pull`, `_plain_to_error`, `_usable`, `_require_value` and `_width`.
+The functions here use such a member where it exists, and otherwise fall back on `plus` and `minus`.
 """
 
 from collections.abc import Callable
@@ -84,6 +84,13 @@ def plain_to_error(space: Space, x: Array, change: Array) -> Array:
     if closed_form := _member(space, "_plain_to_error"):
         return closed_form(x, change)
     return pull(space, x, change) if x.shape == change.shape else change
+
+
+def usable(space: Space, given: Array) -> Array:
+    """Return which of a value's given numbers mean something. Part of a quaternion does not."""
+    if closed_form := _member(space, "_usable"):
+        return closed_form(given)
+    return given
 
 
 def require_value(name: str, space: Space, value: np.ndarray) -> None:
