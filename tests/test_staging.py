@@ -1,7 +1,9 @@
 """A new model sees its functions as they are now, and compiles only if they do something new."""
 
+import functools
 import gc
 import pickle
+import types
 import weakref
 
 import jax
@@ -10,6 +12,8 @@ import numpy as np
 import pytest
 
 import jkf
+from jkf._model.staged import staged, staged_call
+from jkf._xla import staging
 from jkf._xla.staging import stage
 from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close
@@ -152,3 +156,82 @@ def test_closures_over_tracers(wrap):
     assert_close([variance(2.0), jax.jit(variance)(3.0)], [5, 10])
     if wrap is not with_slope:
         assert_close(jax.vmap(jax.grad(variance))(Y), 2 * Y)
+
+
+SETTINGS = {"gain": 1.0}
+RIG = Rig()
+
+
+class Sensor:
+    gain = 1.0
+
+    @property
+    def scale(self):
+        return self.gain
+
+    def __call__(self, x, u):
+        return self.scale * x
+
+
+class Slotted:
+    __slots__ = ("gain",)
+
+
+def through_a_helper(x, u):
+    return jnp.stack([global_gain() * entry for entry in x])
+
+
+def global_gain():
+    return SETTINGS["gain"]
+
+
+def readers():
+    """Yield pairs of an h that is gain * x, and a function that sets that gain."""
+    slotted, sensor, module, large = Slotted(), Sensor(), types.ModuleType("mine"), np.ones(5000)
+    yield through_a_helper, lambda gain: SETTINGS.update(gain=gain)
+    yield RIG.h, RIG.gain.fill
+    yield Sensor(), lambda gain: setattr(Sensor, "gain", gain)
+    yield sensor, lambda gain: setattr(sensor, "gain", gain)
+    yield lambda x, u, s=SETTINGS: s["gain"] * x, lambda gain: SETTINGS.update(gain=gain)
+    yield functools.partial(Rig.h, RIG), RIG.gain.fill
+    yield jax.vmap(lambda x, u: global_gain() * x), lambda gain: SETTINGS.update(gain=gain)
+    yield lambda x, u: slotted.gain * x, lambda gain: setattr(slotted, "gain", gain)
+    yield lambda x, u: module.gain * x, lambda gain: setattr(module, "gain", gain)
+    yield lambda x, u: large[-1:] * x, large.fill
+
+
+@pytest.mark.parametrize(("h", "set_gain"), list(readers()))
+def test_a_model_replaced_at_each_row_sees_what_has_changed(h, set_gain):
+    model = jkf.NonlinearModel(f=lambda x, u: x, h=h, Q=1, R=1, prior=jkf.Gaussian(0, 1))
+    for gain in (2.0, 3.0, 2.0):
+        set_gain(gain)
+        _, row = jkf.update(model.replace(R=5.0), model.prior, 1.0)
+        assert_close(row.innovation_cov[0, 0], gain**2 + 5)
+
+
+def test_a_model_replaced_at_each_row_is_not_traced_again(monkeypatch):
+    model = Rig().model()
+
+    def variance(rate):
+        f = jax.tree_util.Partial(lambda rate, x, u: rate * x, rate)
+        predicted = jkf.predict(model.replace(f=f), model.prior)
+        return jkf.update(model.replace(R=rate), predicted, 1.0)[1].innovation_cov[0, 0]
+
+    assert_close(variance(2.0), 4 + 1 + 2)
+    monkeypatch.setattr(staging, "stage", None)
+    assert_close(variance(3.0), 9 + 1 + 3)
+
+
+@pytest.mark.parametrize("wrap", [lambda a: lambda x: a * x, with_slope], ids=["plain", "rule"])
+def test_a_function_that_builds_a_model(wrap):
+    prior = jkf.Gaussian(0.0, 1.0)
+
+    def build(a):
+        g = wrap(a * SETTINGS["gain"])
+        model = jkf.NonlinearModel(f=lambda x, u: g(x), h=lambda x, u: x, Q=1, R=1, prior=prior)
+        return staged(model, prior.mean.dtype, None, 0)
+
+    variance = jax.jit(lambda build, a: jkf.predict(build(a), prior).cov[0, 0])
+    for SETTINGS["gain"] in (1.0, 2.0):
+        expected = (3 * SETTINGS["gain"]) ** 2 + 1
+        assert_close(variance(staged_call("build(a)", build, 1.0), 3.0), expected)

@@ -7,7 +7,7 @@ cannot be pickled, so a result must hold the user's own space and model.
 
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jkf._base.records import evolve, is_traced, seal
-from jkf._base.types import PyTree
+from jkf._base.types import ArrayLike, PyTree
 from jkf._model import functions
 from jkf._model.data import Data
 from jkf._model.declare import row_shape
 from jkf._model.models import LinearModel, Model, NonlinearModel
-from jkf._xla.staging import Staged, stage
+from jkf._xla.staging import Staged, Unstaged, stage, stage_unless_unchanged
 from jkf.spaces import Space
+from jkf.spaces._space import is_built_in
 
 _staged: weakref.WeakKeyDictionary[Model, dict[Hashable, Model]] = weakref.WeakKeyDictionary()
 
@@ -48,16 +49,16 @@ def staged(model: Model, dtype: np.dtype, u: PyTree, leading: int, uses: str = "
         leading: how many axes of `u` come before those of one row.
         uses: the functions that will be called: "f", "h" or both. The other becomes None.
     """
-    if isinstance(model, LinearModel) or isinstance(
-        model.h if model.f is None else model.f, Staged
-    ):
+    if isinstance(model, LinearModel):
         return model
     leaves, structure = jax.tree.flatten(u)
     rows = tuple((leaf.shape[leading:], leaf.dtype) for leaf in leaves)
-    key = uses, dtype, structure, rows, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = uses, dtype, structure, rows, jax.config.read("jax_enable_x64")
     known = _staged.get(model, {})
     if key in known:
         return known[key]
+    if isinstance(model.h if model.f is None else model.f, Staged | Unstaged):
+        return model
     row = jax.tree.unflatten(structure, [ShapeDtypeStruct(*shape) for shape in rows])
     result = _trace_model(model, dtype, row, uses)
     # A captured tracer must not outlive its transformation. The model's own tracers go with it.
@@ -66,58 +67,73 @@ def staged(model: Model, dtype: np.dtype, u: PyTree, leading: int, uses: str = "
     return result
 
 
+def staged_call(call: str, function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+    """Return any function of the user's, traced now for arguments like `args`.
+
+    A function that returns a model should pass it through `staged_for`. `call` is how a message
+    shows the function, such as "build(params)".
+    """
+    try:
+        return stage(function, *args)
+    except (jax.errors.JAXTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise functions.explained(call, "traced arguments", error) from error
+
+
 def _trace_model(model: NonlinearModel, dtype: np.dtype, u: PyTree, uses: str) -> NonlinearModel:
+    online = uses != "fh"
     x = ShapeDtypeStruct(model.prior.mean.shape, dtype)
-    parts: dict[str, Any] = dict.fromkeys(["f", "h", "measurement_space"])
-    parts["state_space"] = staged_space(model.state_space, x, "state_space")
+    parts: dict[str, PyTree] = dict.fromkeys(["f", "h", "measurement_space"])
+    parts["state_space"] = staged_space(model.state_space, x, "state_space", online)
     for name, noise, cov in (("f", "w", model.Q), ("h", "v", model.R)):
         if name in uses:
             arguments = {"x": x, "u": u}
             if getattr(model, f"noise_in_{name}"):
                 arguments[noise] = ShapeDtypeStruct(row_shape(cov)[:1], dtype)
-            parts[name], value = _trace(name, getattr(model, name), arguments)
+            parts[name], size = _trace(name, getattr(model, name), arguments, online)
     if "h" in uses:
-        y = ShapeDtypeStruct(value, dtype)
-        parts["measurement_space"] = staged_space(model.measurement_space, y, "measurement_space")
+        y, name = ShapeDtypeStruct((size,), dtype), "measurement_space"
+        parts[name] = staged_space(model.measurement_space, y, name, online)
     return evolve(model, **parts)
 
 
-def staged_space(space: Space | None, value: ShapeDtypeStruct, name: str = "space") -> Any:
+def staged_space(
+    space: Space | None, value: ShapeDtypeStruct, name: str = "space", online: bool = False
+) -> PyTree:
     """Return `space` traced for values like `value`, unless it holds no code of the user's."""
-    if _is_ours(space):
+    if space is None or not _holds_users_code(space):
         return space
-    assert space is not None
-    minus, error = _trace(f"{name}.minus", space.minus, {"a": value, "b": value})
-    arguments = {"x": value, "dx": ShapeDtypeStruct(error, value.dtype)}
-    return StagedSpace(_trace(f"{name}.plus", space.plus, arguments)[0], minus)
+    minus, size = _trace(f"{name}.minus", space.minus, {"a": value, "b": value}, online)
+    arguments = {"x": value, "dx": ShapeDtypeStruct((size,), value.dtype)}
+    return StagedSpace(_trace(f"{name}.plus", space.plus, arguments, online)[0], minus)
 
 
-def _is_ours(space: Any) -> bool:
-    """Say whether a space, and every space inside it, is one of jkf's own classes."""
-    if space is None or isinstance(space, StagedSpace):
-        return True
-    if not type(space).__module__.startswith("jkf.spaces"):
-        return False
+def _holds_users_code(space: Space) -> bool:
+    """Say whether a space, or any space inside it, is of a class that is not jkf's."""
+    if not is_built_in(space):
+        return not isinstance(space, StagedSpace)
     parts = jax.tree.leaves(space, lambda part: part is not space and hasattr(part, "plus"))
-    return all(_is_ours(part) for part in parts if hasattr(part, "plus"))
+    return any(_holds_users_code(part) for part in parts if hasattr(part, "plus"))
+
+
+def _vector(function: Callable[..., ArrayLike], *args: PyTree) -> Array:
+    value = jnp.asarray(function(*args))
+    if value.ndim > 1 or not value.size or value.dtype.kind == "c":
+        raise ValueError("The function must return one real vector.")
+    return value
 
 
 def _trace(
-    name: str, function: Callable[..., Any], arguments: dict[str, Any]
-) -> tuple[Callable[..., Array], tuple[int, ...]]:
-    """Return a function that gives a vector, staged, and the vector's shape."""
-    shapes = []
-
-    def vector(function: Callable[..., Any], *args: Any) -> Array:
-        value = jnp.asarray(function(*args))
-        if value.ndim > 1 or not value.size or value.dtype.kind == "c":
-            raise ValueError(f"{name} must return one real vector.")
-        shapes.append((value.size,))
-        return value
-
+    name: str, function: Callable[..., ArrayLike], arguments: dict[str, PyTree], online: bool
+) -> tuple[Callable[..., Array], int]:
+    """Return a function that gives a vector, staged, and the vector's length."""
+    vector = jax.tree_util.Partial(_vector, seal(function))
     try:
-        return stage(jax.tree_util.Partial(vector, seal(function)), *arguments.values()), shapes[0]
+        result = (stage_unless_unchanged if online else stage)(vector, *arguments.values())
     except Exception as error:
         failure = error
+    else:
+        if isinstance(result, Staged):
+            return result, result.program.jaxpr.outvars[0].aval.size  # type: ignore[attr-defined]
+        return result, jax.eval_shape(result, *arguments.values()).size
     functions.trace(name, function, **arguments)  # raises the same failure, with advice
     raise failure

@@ -9,22 +9,25 @@ same object whenever the operations are the same, and the arrays that it capture
 import dataclasses
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
-from jax.tree_util import Partial, PyTreeDef
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Var
+from jax.tree_util import PyTreeDef
 
-from jkf._base.arrays import on_device
-from jkf._base.records import Record, is_traced, seal, static
+from jkf._base.arrays import HostOrDevice, on_device
+from jkf._base.records import Record, evolve, is_traced, seal, static
 from jkf._base.types import PyTree
 from jkf._xla.fingerprint import HiddenTracer, fingerprint, value_key
+from jkf._xla.python_state import state_of
 
 # Integer and boolean arrays up to this size stay constants of the program. They are mostly
 # indices, which can be checked and fused only if their values are known while compiling.
 _LARGEST_CONSTANT = 2**14
+_MOST_RECENT = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,8 +45,8 @@ _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDic
 class Staged(Record):
     """A function as it was when traced. It takes arguments of the shapes it was traced with."""
 
-    captured: tuple[Any, ...]  # arrays that the function closed over
-    own: tuple[Any, ...]  # its leaves, if it is a pytree such as a `Partial`
+    captured: tuple[Array, ...]  # arrays that the function closed over
+    own: tuple[Array, ...]  # its leaves, if it is a pytree such as a `Partial`
     program: Program = static()
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -55,31 +58,45 @@ class Staged(Record):
         return jax.tree.unflatten(self.program.outputs, outputs)
 
 
-def _conformed(value: Any, expected: Any) -> Any:
+_recent: dict[Hashable, Staged] = {}
+
+
+def _conformed(value: Array, expected: ShapedArray) -> Array:
     if np.shape(value) != expected.shape:
         raise TypeError(f"It was traced for the shape {expected.shape}, not {np.shape(value)}")
     same = jax.typeof(value).dtype == expected.dtype
     return value if same else jax.lax.convert_element_type(value, expected.dtype)
 
 
-def stage(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+class Unstaged(Record):
+    """A function that hides a tracer from `jit`, and so must be traced again at each use."""
+
+    own: tuple[Array, ...]
+    # A new object each time, which keeps jit from reusing the code of another call.
+    call: Callable[[Sequence[Array], PyTree], PyTree] = static()
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.call(self.own, args)
+
+
+def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged | Unstaged:
     """Trace `function` now, and return a callable pytree that repeats what it did.
 
-    Only the shapes and types of `args` matter, so their leaves may be `ShapeDtypeStruct`s. The
-    result holds no reference to `function`, and cannot be pickled.
+    Only the shapes and types of `args` matter, so their leaves may be `ShapeDtypeStruct`s. A
+    `Staged` holds no reference to `function`. The result cannot be pickled.
     """
     own, structure = jax.tree.flatten(seal(function))
 
-    def call(own: Sequence[Any], args: PyTree) -> PyTree:  # new each time, so JAX cannot cache it
+    def call(own: Sequence[Array], args: PyTree) -> PyTree:  # new each time: JAX cannot cache it
         return jax.tree.unflatten(structure, own)(*args)
 
     traced, shapes = jax.make_jaxpr(call, return_shape=True)(*jax.tree.map(_shape, (own, args)))
     try:
         operations = fingerprint(traced.jaxpr)
     except HiddenTracer:
-        # That tracer cannot become an argument. A new identity at least keeps jit from reusing
-        # the code of another call.
-        return Partial(lambda own, *args: call(own, args), own)
+        return Unstaged(tuple(own), call)
+    if any(map(_is_unstaged, jax.tree.leaves(shapes, _is_unstaged))):
+        return Unstaged(tuple(own), call)  # the result holds a tracer of the trace that just ended
     values = list(map(_snapshot, traced.consts, traced.jaxpr.constvars))
     constants = tuple(np.asarray(value) if _stays_constant(value) else None for value in values)
     captured = (on_device(v) for v, c in zip(values, constants, strict=True) if c is None)
@@ -89,17 +106,47 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTre
     return Staged(tuple(captured), tuple(own), program)
 
 
-def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
-    """Describe a leaf without its sharding, so that a program does not depend on the devices."""
+def stage_unless_unchanged(function: Callable[..., PyTree], *args: PyTree) -> Staged | Unstaged:
+    """Like `stage`, but reuse a recent trace if nothing that `function` can read has changed.
+
+    Tracing takes milliseconds, which is too long for a loop that makes a new model at each row.
+    """
+    own, structure = jax.tree.flatten(seal(function))
+    state = state_of(structure)
+    if state is None:
+        return stage(function, *args)
+    leaves, arguments = jax.tree.flatten((own, args))
+    key = state, arguments, tuple(map(_type, leaves)), jax.config.read("jax_enable_x64")
+    if (known := _recent.get(key)) is not None:
+        return evolve(known, own=tuple(own))
+    staged = stage(function, *args)
+    if isinstance(staged, Staged) and not is_traced(staged.captured):
+        if len(_recent) >= _MOST_RECENT:
+            _recent.clear()
+        _recent[key] = evolve(staged, own=())
+    return staged
+
+
+def _is_unstaged(node: PyTree) -> bool:
+    return isinstance(node, Unstaged)
+
+
+def _type(leaf: PyTree) -> tuple[tuple[int, ...], np.dtype, bool]:
     kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
-def _snapshot(value: Any, variable: Any) -> Any:
+def _shape(leaf: PyTree) -> jax.ShapeDtypeStruct:
+    """Describe a leaf without its sharding, so that a program does not depend on the devices."""
+    shape, dtype, weak_type = _type(leaf)
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=weak_type)
+
+
+def _snapshot(value: HostOrDevice, variable: Var) -> HostOrDevice:
     """Copy a NumPy array, which its owner may write to later."""
     return value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
 
 
-def _stays_constant(value: Any) -> bool:
+def _stays_constant(value: HostOrDevice) -> bool:
     discrete = jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool
     return discrete and value.size <= _LARGEST_CONSTANT and not is_traced(value)
