@@ -9,11 +9,12 @@ By the adjoint (Bryson and Frazier): P_smoothed = P - P L P, where L is the info
 rows hold. It inverts nothing and is the cheaper, but it cancels after a wide prior.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._base.types import PyTree
 from jkf._engine.driver import Row
 from jkf._gaussian.spread import Factored, PartlyDiffuse, Spread, diffuse_image, finite_cov
 from jkf._linalg.factor import ldl, reciprocal, rounding
@@ -39,15 +40,15 @@ class ForwardRow(NamedTuple):
     closed_loop: Array  # (I - K H) F
     own: Adjoint  # of this row alone
     failed: Array  # whether the filter had failed
-    varying: Any = None
-    u: Any = None
+    varying: PyTree = None
+    u: PyTree = None
 
 
 class Step(NamedTuple):
     """The smoothed state before a row, and its covariance with the one after."""
 
     shift: Array  # from the filtered mean
-    spread: Any
+    spread: Spread
     cross: Array
 
 
@@ -63,7 +64,7 @@ def forward_row(system: System, row: Row) -> ForwardRow:
     )
 
 
-def with_cov(spread: Spread, cov: Array) -> Any:
+def with_cov(spread: Spread, cov: Array) -> Spread:
     """Return a spread with the same unknown directions, a new covariance and no factor."""
     return (
         PartlyDiffuse(cov, spread.unknown, jnp.asarray(False))
@@ -94,18 +95,22 @@ def by_adjoint(
     return step, jnp.where(jnp.isnan(loss), jnp.inf, loss).max()
 
 
-def _unknown(link: ForwardRow) -> Array | bool:
-    return isinstance(link.before.spread, PartlyDiffuse) and (link.before.spread.unknown != 0).any()
+def _diffuse(link: ForwardRow) -> Array | bool:
+    """Say whether the row ran in the augmented filter, which gives no adjoint."""
+    return isinstance(link.before.spread, PartlyDiffuse) and ~link.before.spread.collapsed
 
 
 def doubtful(link: ForwardRow, loss: Array) -> Array:
     """Say whether the adjoint may have lost over a quarter of the digits."""
-    return (loss > jnp.finfo(loss.dtype).eps ** -0.25) | _unknown(link)
+    return (loss > jnp.finfo(loss.dtype).eps ** -0.25) | _diffuse(link)
 
 
-def _motion(system: System, link: ForwardRow) -> tuple[Any, Array]:
+def _motion(system: System, link: ForwardRow) -> tuple[Array, Array]:
     f = system.motion.at(link.varying, link.u)
-    return link.motion or (f.matrix, f.cov)
+    if link.motion is not None:
+        return link.motion
+    assert f.matrix is not None
+    return f.matrix, f.cov
 
 
 def prefers_gain(system: System, link: ForwardRow, later_cov: Array, loss: Array) -> Array:
@@ -116,7 +121,7 @@ def prefers_gain(system: System, link: ForwardRow, later_cov: Array, loss: Array
     if isinstance(spread.finite if isinstance(spread, PartlyDiffuse) else spread, Factored):
         # A factor resolves, and so amplifies along, directions that a covariance drops.
         pivots = jnp.maximum(pivots, rounding(pivots.dtype) * diagonal(predicted))
-    return ((diagonal(later_cov) * reciprocal(pivots, pivots > 0)).max() < loss) | _unknown(link)
+    return ((diagonal(later_cov) * reciprocal(pivots, pivots > 0)).max() < loss) | _diffuse(link)
 
 
 def look_back(system: System, form: Form, link: ForwardRow, later_mean: Array) -> Update:
@@ -129,6 +134,8 @@ def by_gain(back: Update, later: Spread) -> Step:
     """Step back, given the smoothed spread after the row."""
     later_cov = finite_cov(later)
     spread = with_cov(back.spread, sandwich(back.gain, later_cov, finite_cov(back.spread)))
-    if isinstance(later, PartlyDiffuse):
-        spread = spread._replace(unknown=spread.unknown + diffuse_image(back.gain, later.unknown))
+    if isinstance(later, PartlyDiffuse) and isinstance(spread, PartlyDiffuse):
+        spread = spread._replace(
+            directions=spread.unknown + diffuse_image(back.gain, later.unknown)
+        )
     return Step(back.shift, spread, matmul(later_cov, back.gain.T))

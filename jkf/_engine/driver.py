@@ -1,5 +1,6 @@
 """The loop over the rows of one sequence, for any form, lineariser, outlier rule and space."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._base.types import PyTree
+from jkf._engine import diffuse_start
 from jkf._engine.failures import row_cause
 from jkf._engine.parallel import states_before
 from jkf._engine.rejections import Rejections
@@ -17,6 +19,7 @@ from jkf._gaussian.spread import PartlyDiffuse
 from jkf._linalg.sums import Sum
 from jkf._model.system import System
 from jkf._step import step
+from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.method import Plan
 from jkf._step.protocols import Affine, Form
 from jkf._step.step import Evidence, State
@@ -81,6 +84,10 @@ def _nothing(row: Row) -> None:
     return None
 
 
+def _same(state: State) -> State:
+    return state
+
+
 def run(
     system: System,
     plan: Plan,
@@ -95,14 +102,19 @@ def run(
     start = State(system.prior.mean, form.lift(spread_of(system.prior)))
     steps = len(inputs.y)
 
-    def summary(state: State, row_inputs: Inputs) -> tuple[Row, PyTree, Array]:
+    def summary(
+        form: Form, show: Callable[[State], State], state: State, row_inputs: Inputs
+    ) -> tuple[State, Row, PyTree, Array]:
         row = advance(system, plan, form, state, row_inputs, keep is not _nothing)
         cause = row_cause(plan, system.linear, row.predicted, row.filtered, row.evidence)
-        return row, (row.evidence.log_likelihood, add(row)), cause
+        shown = row._replace(
+            before=show(state), predicted=show(row.predicted), filtered=show(row.filtered)
+        )
+        return row.filtered, shown, (row.evidence.log_likelihood, add(shown)), cause
 
     if plan.parallel:
         before, irregular = states_before(system, form, start, *inputs[:4])
-        rows, terms, causes = jax.vmap(summary)(before, inputs)
+        _, rows, terms, causes = jax.vmap(functools.partial(summary, form, _same))(before, inputs)
         causes = jnp.where((causes == 0) & irregular, int(Cause.SINGULAR_ELEMENT), causes)
         first = jnp.argmax(causes > 0)
         last, totals = jax.tree.map(lambda a: a[-1], rows.filtered), jax.tree.map(jnp.sum, terms)
@@ -110,22 +122,35 @@ def run(
         kept, status, rejections = jax.vmap(keep)(rows), status_of(causes[first], first), None
     else:
         # Traced once: the first call finds the shapes of the sums, and the scan reuses it.
-        summary = jax.jit(summary, inline=True)
-        terms = jax.eval_shape(summary, start, jax.tree.map(lambda a: a[0], inputs))[1]
+        traced = jax.jit(summary, static_argnums=(0, 1), inline=True)
 
-        def body(carry: PyTree, row_inputs: Inputs) -> tuple[PyTree, PyTree]:
-            state, sums, cause, good, rejections = carry
-            row, terms, new_cause = summary(state, row_inputs)
-            if rejections is not None:
-                rejections = rejections.after(good, row.evidence)
-            cause = jnp.where(cause > 0, cause, new_cause)
-            carry = row.filtered, sums.add(terms), cause, good + (cause == 0), rejections
-            return carry, keep(row._replace(failed=cause > 0))
+        def body_for(form: Form, show: Callable[[State], State]) -> diffuse_start.Body:
+            def body(carry: PyTree, row_inputs: Inputs) -> tuple[PyTree, PyTree]:
+                state, (sums, cause, good, rejections) = carry
+                state, row, terms, new_cause = traced(form, show, state, row_inputs)
+                if rejections is not None:
+                    rejections = rejections.after(good, row.evidence)
+                cause = jnp.where(cause > 0, cause, new_cause)
+                rest = sums.add(terms), cause, good + (cause == 0), rejections
+                return (state, rest), keep(row._replace(failed=cause > 0))
 
+            return body
+
+        show = diffuse_start.as_stored if isinstance(form, DiffuseForm) else _same
+        first_row = jax.tree.map(lambda a: a[0], inputs)
+        terms = jax.eval_shape(functools.partial(traced, form, show), start, first_row)[2]
         rejections = None if plan.outliers is None else Rejections.none(system.sensor.size)
-        carry = start, Sum.zeros_like(terms), jnp.int32(0), jnp.int32(0), rejections
-        scan = checkpointed_scan if is_long(system, steps) and keep is _nothing else lax.scan
-        (last, sums, cause, good, rejections), kept = scan(body, carry, inputs)
+        carry = start, (Sum.zeros_like(terms), jnp.int32(0), jnp.int32(0), rejections)
+        recompute = is_long(system, steps) and keep is _nothing
+        if isinstance(form, DiffuseForm):
+            earliest = diffuse_start.earliest_collapse(system, inputs.present, inputs.u)
+            carry, kept = diffuse_start.scan_from_diffuse(
+                form, body_for, carry, inputs, earliest, recompute=recompute
+            )
+        else:
+            scan = checkpointed_scan if recompute else lax.scan
+            carry, kept = scan(body_for(form, show), carry, inputs)
+        last, (sums, cause, good, rejections) = carry
         totals, status = sums.value, status_of(cause, good)
     log_likelihood = jnp.where(failed(status), -jnp.inf, totals[0])
     if rejections is not None:

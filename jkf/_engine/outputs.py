@@ -6,7 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._gaussian.spread import PartlyDiffuse, Spread, diffuse_image, finite_cov, with_infinities
+from jkf._gaussian.spread import (
+    PartlyDiffuse,
+    Spread,
+    diffuse_image,
+    projected_cov,
+    with_infinities,
+    without_regression,
+)
 from jkf._linalg.products import as_matrix, matmul, sandwich
 from jkf._model.system import Map
 from jkf._step.outliers.weighting import weighted_sensor
@@ -28,12 +35,10 @@ def residual_of(h: Map, y: Array, present: Array, mean: Array) -> Array:
 
 def measurement_cov(spread: Spread, H: Array, R: Array) -> Array:
     """Return S = H P H' + R, which is infinite where H sees a diffuse direction."""
-    S = sandwich(H, finite_cov(spread), R)
-    return (
-        with_infinities(S, diffuse_image(H, spread.unknown))
-        if isinstance(spread, PartlyDiffuse)
-        else S
-    )
+    S = projected_cov(spread, H, R)
+    if not isinstance(spread, PartlyDiffuse) or not spread.directions.size:
+        return S
+    return with_infinities(S, diffuse_image(H, spread.unknown))
 
 
 class LinearRow(NamedTuple):
@@ -67,7 +72,8 @@ class LinearRow(NamedTuple):
         H, R = masked(self.H, self.R, self.seen)
         if self.weights is not None:
             H, R = weighted_sensor(self.rule, self.predicted, H, R, self.weights)
-        update = self.form.update(self.predicted, H, R, jnp.zeros_like(self.innovation))
+        spread = without_regression(self.predicted)
+        update = self.form.update(spread, H, R, jnp.zeros_like(self.innovation))
         return jnp.where(self.used[None, :], update.gain, 0)
 
     @property
@@ -76,5 +82,5 @@ class LinearRow(NamedTuple):
         # written as a sum of squares it cannot go negative, and it holds for any other gain too.
         H, R = masked(self.H, as_matrix(self.R), self.seen)
         left = np.eye(len(H), dtype=H.dtype) - matmul(H, self.gain)
-        cov = sandwich(matmul(left, H), finite_cov(self.predicted), sandwich(left, R))
+        cov = projected_cov(self.predicted, matmul(left, H), sandwich(left, R))
         return jnp.where(self.seen[:, None] & self.seen[None, :], cov, jnp.nan)

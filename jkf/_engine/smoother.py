@@ -1,13 +1,13 @@
 """The smoother's backward pass over the rows of one sequence."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._base.records import select
+from jkf._base.types import PyTree
 from jkf._engine import backward
 from jkf._engine.backward import Adjoint, ForwardRow, Step
 from jkf._engine.failures import nan_if
@@ -22,7 +22,7 @@ from jkf._step.step import State
 def sequential_pass(
     system: System, form: Form, links: ForwardRow, last: State
 ) -> tuple[Array, Array, Array]:
-    def step(carry: Any, link: ForwardRow) -> tuple[Any, Any]:
+    def step(carry: PyTree, link: ForwardRow) -> tuple[PyTree, PyTree]:
         later, filtered_cov, adjoint, later_loss = carry
         earlier_adjoint = backward.pull_back(link, adjoint)
         fast, loss = backward.by_adjoint(link, filtered_cov, adjoint, earlier_adjoint)
@@ -45,7 +45,7 @@ def sequential_pass(
             cross = jnp.where(link.before.spread.at_first_row, 0, cross)
         return carry, nan_if(link.failed, (later.mean, cov_of(later.spread), cross))
 
-    def start(state: State) -> Any:
+    def start(state: State) -> PyTree:
         cov = finite_cov(state.spread)
         plain = State(state.mean, backward.with_cov(state.spread, cov))
         return (
@@ -61,21 +61,21 @@ def sequential_pass(
 def parallel_pass(
     system: System, form: Form, links: ForwardRow, last: State
 ) -> tuple[Array, Array, Array]:
-    def shifted(rows: Any, end: Any) -> Any:
+    def shifted(rows: PyTree, end: PyTree) -> PyTree:
         return jax.tree.map(lambda a, z: jnp.concatenate([a[1:], z[None]]), rows, end)
 
-    def zeros(rows: Any) -> Any:
+    def zeros(rows: PyTree) -> PyTree:
         return jax.tree.map(jnp.zeros_like, rows)
 
-    def one_zero(rows: Any) -> Any:
+    def one_zero(rows: PyTree) -> PyTree:
         return jax.tree.map(lambda a: jnp.zeros_like(a[0]), rows)
 
-    def unless_lost(rows: Any, otherwise: Any) -> Any:
+    def unless_failed(rows: PyTree, otherwise: PyTree) -> PyTree:
         return jax.vmap(select)(links.failed, otherwise, rows)
 
     filtered = shifted(links.before, last)
-    maps: Any = links.closed_loop.mT, *links.own
-    earlier = Adjoint(*compose_backwards(*unless_lost(maps, zeros(maps))))
+    maps: PyTree = links.closed_loop.mT, *links.own
+    earlier = Adjoint(*compose_backwards(*unless_failed(maps, zeros(maps))))
     adjoints = shifted(earlier, one_zero(earlier))
     fast, loss = jax.vmap(backward.by_adjoint)(links, filtered.spread, adjoints, earlier)
     worst = jnp.maximum(loss, shifted(loss, one_zero(loss)))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkf._base import options
-from jkf._base.records import Record, fields_of, static
+from jkf._base.arrays import readable
+from jkf._base.records import Record, evolve, fields_of, static
 from jkf._gaussian.gaussian import Gaussian, belief, components
-from jkf._gaussian.spread import PartlyDiffuse
+from jkf._gaussian.spread import Factored, PartlyDiffuse
 from jkf._linalg.products import restrict
 
 
@@ -82,3 +83,20 @@ def diffuse_belief(prior: Diffuse, dtype: np.dtype) -> Gaussian:
         mean = jnp.where(unknown, 0, rest.mean).astype(dtype)
         cov = restrict(rest.cov, jnp.asarray(~unknown), 0).astype(dtype)
     return belief(mean, PartlyDiffuse(cov, jnp.asarray(eye[:, unknown]), jnp.asarray(True)))
+
+
+def plain_if_pinned(gaussian: Gaussian, *, always: bool) -> Gaussian:
+    """Return a belief that followed a diffuse start as an ordinary one, if the data has pinned it.
+
+    Unless `always` is true, it stays as it is while one covariance would lose digits.
+    """
+    spread = gaussian._spread
+    assert isinstance(spread, PartlyDiffuse)
+    cov, directions = readable(gaussian.cov), readable(spread.directions)
+    if cov is None or directions is None or np.isinf(cov).any():
+        return gaussian
+    if not directions.any():
+        factor = spread.finite if isinstance(spread.finite, Factored) else None
+        return evolve(gaussian, _spread=factor)
+    safe = spread.regression is None or np.all(spread.regression.collapsible)
+    return evolve(gaussian, _spread=None) if always or safe else gaussian

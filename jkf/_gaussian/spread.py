@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jkf._linalg.products import matmul, symmetrise
-from jkf._linalg.tangents import flush
+from jkf._base.saving import saved_as
+from jkf._linalg.least_squares import LeastSquares
+from jkf._linalg.products import matmul, sandwich, symmetrise
+from jkf._linalg.tangents import flush, negligible
 
 
 class Factored(NamedTuple):
@@ -16,12 +18,53 @@ class Factored(NamedTuple):
     cov: Array
 
 
-class PartlyDiffuse(NamedTuple):
-    """The limit of finite + k unknown unknown' as k grows. Data zeroes columns of `unknown`."""
+@saved_as("Regression")
+class Regression(NamedTuple):
+    """What the data has said of an unknown start z, in de Jong's augmented filter.
 
-    finite: "Spread"
-    unknown: Array
+    Given z, the state's mean is base + effect z. The base is the mean of a filter that starts from
+    z = 0, and it is kept as the belief's mean - offset + remainder.
+    """
+
+    effect: Array
+    problem: LeastSquares  # for z; its least cost is kept at zero
+    offset: Array  # effect times the estimate of z
+    remainder: Array  # what rounding took from the base when a huge offset was added
+    log_det: Array  # of the information about z
+    collapsible: Array  # whether one covariance could hold the belief without losing digits
+
+
+class PartlyDiffuse(NamedTuple):
+    """The covariance finite + wide wide' + k unknown unknown', in the limit as k grows.
+
+    `wide` is the uncertainty of the part of the start that the data has pinned. It stays a factor,
+    because at first it can be so large that adding it to `finite` would lose every digit.
+    """
+
+    finite: "Array | Factored"
+    directions: Array  # the columns of `wide` and `unknown`
     at_first_row: Array  # the belief already describes x_1, so the next prediction leaves it be
+    known: Array | None = None  # marks the columns of `wide`; None if there are none
+    regression: Regression | None = None  # the stored rows of a result go without it
+
+    @property
+    def unknown(self) -> Array:
+        """The directions of infinite variance."""
+        if self.known is None:
+            return self.directions
+        return jnp.where(self.known[None, :], 0, self.directions)
+
+    @property
+    def wide(self) -> Array:
+        """The factor of the covariance that the estimate of the start adds."""
+        if self.known is None:
+            return self.directions[:, :0]
+        return jnp.where(self.known[None, :], self.directions, 0)
+
+    @property
+    def collapsed(self) -> Array:
+        """Whether `finite` is the whole covariance."""
+        return (self.directions == 0).all()
 
 
 Spread = Array | Factored | PartlyDiffuse
@@ -30,22 +73,29 @@ Spread = Array | Factored | PartlyDiffuse
 def finite_cov(spread: Spread) -> Array:
     """Return the covariance, leaving out any unknown directions."""
     if isinstance(spread, PartlyDiffuse):
-        return finite_cov(spread.finite)
+        cov, wide = finite_cov(spread.finite), spread.wide
+        return cov + matmul(wide, wide.T) if wide.size else cov
     return spread.cov if isinstance(spread, Factored) else spread
 
 
-def cancel(result: Array, terms: Array) -> Array:
-    """Zero the entries of a sum in which terms of total size `terms` cancelled."""
-    return flush(result, jnp.abs(result) <= jnp.finfo(result.dtype).eps ** (2 / 3) * terms)
+def projected_cov(spread: Spread, H: Array, R: Array) -> Array:
+    """Return H P H' + R, leaving out any unknown directions."""
+    if not isinstance(spread, PartlyDiffuse) or not spread.wide.size:
+        return sandwich(H, finite_cov(spread), R)
+    seen = matmul(H, spread.wide)
+    return sandwich(H, finite_cov(spread.finite), R) + symmetrise(matmul(seen, seen.T))
 
 
 def diffuse_image(matrix: Array, unknown: Array) -> Array:
     """Return matrix @ unknown, with exact zeros where the unknown directions do not reach."""
-    return cancel(matmul(matrix, unknown), matmul(jnp.abs(matrix), jnp.abs(unknown)))
+    image, terms = matmul(matrix, unknown), matmul(jnp.abs(matrix), jnp.abs(unknown))
+    return flush(image, jnp.abs(image) <= negligible(image.dtype) * terms)
 
 
 def with_infinities(cov: Array, unknown: Array) -> Array:
     """Return the limit of cov + k unknown unknown'."""
+    if not unknown.size:
+        return cov
     unknown = lax.stop_gradient(unknown)
     infinite = diffuse_image(unknown, unknown.T)
     return jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, cov))
@@ -55,3 +105,27 @@ def cov_of(spread: Spread) -> Array:
     """Return the covariance that a user sees."""
     cov = symmetrise(finite_cov(spread))
     return with_infinities(cov, spread.unknown) if isinstance(spread, PartlyDiffuse) else cov
+
+
+def without_regression(spread: Spread) -> Spread:
+    """Return the same covariance, without what only a running filter needs."""
+    return spread._replace(regression=None) if isinstance(spread, PartlyDiffuse) else spread
+
+
+def base_of(mean: Array, spread: Spread) -> Array:
+    """Return the mean that the step moves: a `Regression`'s base, or else `mean` itself."""
+    if not isinstance(spread, PartlyDiffuse) or spread.regression is None:
+        return mean
+    return (mean - spread.regression.offset) + spread.regression.remainder
+
+
+def from_base(base: Array, spread: Spread) -> tuple[Array, Spread]:
+    """Return the mean and the spread whose `base_of` is `base`."""
+    if not isinstance(spread, PartlyDiffuse) or spread.regression is None:
+        return base, spread
+    # The barriers stop XLA from computing the offset twice, with different rounding.
+    offset = lax.optimization_barrier(spread.regression.offset)
+    mean = lax.optimization_barrier(base + offset)
+    remainder = lax.stop_gradient(base - (mean - offset))
+    regression = spread.regression._replace(offset=offset, remainder=remainder)
+    return mean, spread._replace(regression=regression)

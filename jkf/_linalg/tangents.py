@@ -1,12 +1,14 @@
 """Tools for giving a value other derivatives than autodiff would."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+from jkf._base.types import PyTree
 
 
 def flush(values: Array, noise: Array) -> Array:
@@ -19,13 +21,29 @@ def cancel(result: Array, terms: Array, roundings: float) -> Array:
     return flush(result, jnp.abs(result) <= roundings * jnp.finfo(result.dtype).eps * terms)
 
 
+def negligible(dtype: np.dtype) -> float:
+    """Return the share of its terms below which a result of many steps counts as zero."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+@jax.custom_jvp
+def derivative_only(value: Array) -> Array:
+    """Return zeros that have all the derivatives of `value`. Alone, they cost nothing."""
+    return jnp.zeros_like(value)
+
+
+derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
+
+
 def borrow_derivative(value: Array, lender: Array) -> Array:
     """Return `value`, with all the derivatives of `lender`, a less accurate formula for it."""
     lender = jnp.where(jnp.isfinite(lender), lender, 0)
     return lax.stop_gradient(value) + (lender - lax.stop_gradient(lender))
 
 
-def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def sparse_jvp(
+    function: Callable[..., PyTree], primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
     """Like `jax.jvp`, but skips the arguments whose tangents are symbolic zeros."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {
@@ -34,7 +52,7 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
         if not isinstance(tangent, SymbolicZero)
     }
 
-    def of_moving(values: dict[int, Array]) -> Any:
+    def of_moving(values: dict[int, Array]) -> PyTree:
         merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, merged))
 

@@ -10,7 +10,7 @@ from jkf._base import options
 from jkf._base.arrays import as_array, cast, float_type, on_device, readable, require_finite
 from jkf._base.records import assemble, evolve, seal, unseal
 from jkf._gaussian.covariance import check_covariance, full
-from jkf._gaussian.diffuse import Belief, Diffuse
+from jkf._gaussian.diffuse import Belief, Diffuse, plain_if_pinned
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.spread import PartlyDiffuse
 from jkf._model.functions import error_size
@@ -191,10 +191,7 @@ def require_belief(name: str, belief: Any) -> None:
 def checked_belief(name: str, belief: Any, n: int | None, space: Any) -> Belief:
     """Return one belief with a full covariance. `n` is None for a nonlinear model."""
     if isinstance(belief, Gaussian) and isinstance(belief._spread, PartlyDiffuse):
-        unknown = readable(belief._spread.unknown)
-        if unknown is not None and not unknown.any():
-            finite = belief._spread.finite
-            belief = evolve(belief, _spread=None if isinstance(finite, jax.Array) else finite)
+        belief = plain_if_pinned(belief, always=n is None)
     if n is None and (isinstance(belief, Diffuse) or isinstance(belief._spread, PartlyDiffuse)):
         raise ValueError(
             f"{name} is Diffuse, which needs a LinearModel: an unknown state gives no point to "

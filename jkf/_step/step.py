@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._gaussian.gaussian import LOG_TWO_PI
-from jkf._gaussian.spread import PartlyDiffuse, Spread, finite_cov
+from jkf._gaussian.spread import PartlyDiffuse, Spread, base_of, finite_cov, from_base
 from jkf._model.system import Map
 from jkf._step.method import Plan
 from jkf._step.outliers.rules import all_or_nothing
@@ -49,16 +49,17 @@ class Evidence(NamedTuple):
 
 def predict(plan: Plan, form: Form, f: Map, state: State) -> tuple[State, Affine]:
     """Move a belief through one transition."""
+    before = base_of(*state)
     if f.matrix is not None:
-        local = Affine(f(state.mean), f.matrix, f.cov)
+        local = Affine(f(before), f.matrix, f.cov)
         mean = local.value
     else:
-        local = plan.linearize.transition(f, state.mean, finite_cov(state.spread))
+        local = plan.linearize.transition(f, before, finite_cov(state.spread))
         # Adding a zero error normalises the value. For example, it wraps an angle.
         mean = f.target.plus(local.value, jnp.zeros(len(local.matrix), local.value.dtype))
     if isinstance(state.spread, PartlyDiffuse):
-        mean = jnp.where(state.spread.at_first_row, state.mean, mean)
-    return State(mean, form.predict(state.spread, local.matrix, local.noise)), local
+        mean = jnp.where(state.spread.at_first_row, before, mean)
+    return State(*from_base(mean, form.predict(state.spread, local.matrix, local.noise))), local
 
 
 def update(
@@ -125,13 +126,13 @@ def _measure(
     plan: Plan, form: Form, h: Map, local: Affine, state: State, y: Array, present: Array
 ) -> tuple[State, Evidence]:
     (H, R, innovation), seen = _linear_problem(h, local, y, present)
-    one = form.update(state.spread, H, R, innovation)
+    base = base_of(*state)
+    error = innovation if base is state.mean else difference(h, y, present, h(base))[0]
+    one = form.update(state.spread, H, R, error)
     dof = seen.sum(dtype=jnp.int32) - one.pinned
     weights, cost = None, one.nis
     if plan.outliers is not None:
-        one, weights, cost = apply_rule(
-            plan.outliers, form, state.spread, H, R, innovation, one, seen
-        )
+        one, weights, cost = apply_rule(plan.outliers, form, state.spread, H, R, error, one, seen)
     evidence = Evidence(
         sensor=local,
         innovation=innovation,
@@ -144,4 +145,4 @@ def _measure(
         singular=one.singular,
         weights=weights,
     )
-    return State(h.source.plus(state.mean, one.shift), one.spread), evidence
+    return State(*from_base(h.source.plus(base, one.shift), one.spread)), evidence

@@ -1,28 +1,57 @@
-"""Exact diffuse initialisation, around any other form.
+"""An exact diffuse start, around any other form.
+
+The filter runs as if the unknown start z were zero, and carries the mean's derivative with respect
+to z. Each reading then gives one row of a least-squares problem for z. Nothing is committed to the
+first few readings, which alone may be ill-conditioned.
 
 References:
-    Koopman and Durbin's univariate treatment, with the infinite part carried as a factor so that
-    its rank is exact.
+    de Jong, "The diffuse Kalman filter", Annals of Statistics 19(2), 1991.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jkf._base.records import select
-from jkf._gaussian.spread import PartlyDiffuse, Spread, cancel, diffuse_image
-from jkf._linalg.factor import ldl
-from jkf._linalg.products import as_matrix, matmul, matvec, outer
-from jkf._step.forms.sequential import by_channel
+from jkf._gaussian.spread import (
+    Factored,
+    PartlyDiffuse,
+    Regression,
+    Spread,
+    diffuse_image,
+    finite_cov,
+)
+from jkf._linalg.factor import ldl, reciprocal, rounding
+from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, solve
+from jkf._linalg.products import diagonal, matmul, matvec, outer
+from jkf._linalg.tangents import derivative_only, flush, negligible
+from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Form, Update
+from jkf._xla.loops import fold
+
+
+class _Given(NamedTuple):
+    """The belief part of the way through a row. Given z, it is N(shift + effect z, finite)."""
+
+    shift: Array
+    effect: Array
+    finite: Array | Factored
+    problem: LeastSquares
+    log_det: Array  # of the channels' variances, given z
+    singular: Array
 
 
 @dataclass(frozen=True)
 class DiffuseForm:
-    """Leaves the finite part of the covariance to `base`."""
+    """Leaves the finite part of the covariance to `base`.
+
+    For a spread with a `Regression`, the innovation and the shift are those of the regression's
+    base, and the gain is not computed until the spread has collapsed.
+    """
 
     base: Form
 
@@ -31,66 +60,201 @@ class DiffuseForm:
 
     def lift(self, spread: Spread) -> PartlyDiffuse:
         assert isinstance(spread, PartlyDiffuse)
-        return spread._replace(finite=self.base.lift(spread.finite))
+        finite, directions = self.base.lift(spread.finite), spread.directions
+        assert not isinstance(finite, PartlyDiffuse)
+        if spread.regression is not None:
+            return spread._replace(finite=finite)
+        known = jnp.zeros(directions.shape[1], bool) if spread.known is None else spread.known
+        zeros, problem = (
+            jnp.zeros_like(directions[:, 0]),
+            LeastSquares.unit(known, directions.dtype),
+        )
+        regression = Regression(directions, problem, zeros, zeros, zeros[0], jnp.asarray(False))
+        return PartlyDiffuse(finite, directions, spread.at_first_row, known, regression)
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> PartlyDiffuse:
-        finite, unknown, stay = self.lift(spread)
-        moved = self.base.predict(finite, F, Q), diffuse_image(F, unknown)
-        return PartlyDiffuse(*select(stay, (finite, unknown), moved), jnp.asarray(False))
+        spread = self.lift(spread)
+        assert spread.regression is not None
+        effect, offset = spread.regression.effect, spread.regression.offset
+        effect = _cancel(matmul(F, effect), matmul(jnp.abs(F), jnp.abs(effect)), rounding(F.dtype))
+        moved = spread._replace(
+            finite=self.base.predict(spread.finite, F, Q),
+            directions=matmul(F, spread.wide) + diffuse_image(F, spread.unknown),
+            regression=spread.regression._replace(effect=effect, offset=matvec(F, offset)),
+        )
+        return select(spread.at_first_row, spread, moved)._replace(at_first_row=jnp.asarray(False))
 
     def update(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
-        finite, unknown, _ = self.lift(spread)
-        spread = PartlyDiffuse(finite, unknown, jnp.asarray(False))
+        assert isinstance(spread, PartlyDiffuse)
+        start = self.lift(spread)._replace(at_first_row=jnp.asarray(False))
+        running = spread.regression is not None
 
-        def pinning() -> Update:
-            if R.ndim == 1:
-                return by_channel(self._channel, spread, H, R, innovation)
-            _, decorrelate, variances = ldl(as_matrix(R))
-            plain = diffuse_image(decorrelate, H), variances, matvec(decorrelate, innovation)
-            one = by_channel(self._channel, spread, *plain)
-            sensitivity = matmul(decorrelate.T, one.sensitivity)
-            return one._replace(gain=matmul(one.gain, decorrelate), sensitivity=sensitivity)
+        def usual() -> Update:
+            one = self.base.update(start.finite, H, R, innovation)
+            return one._replace(spread=start._replace(finite=one.spread), pinned=jnp.int32(0))
 
-        return lax.cond(
-            (unknown != 0).any(), pinning, lambda: self._usual(spread, H, R, innovation)
+        def augmented(innovation: Array) -> Update:
+            if R.ndim > 1:
+                return decorrelated(self._augmented, start, H, R, innovation)
+            return self._augmented(start, H, R, innovation)
+
+        def with_gain() -> Update:
+            # The shift is linear in the innovation, so unit innovations give the gain's columns.
+            units = np.eye(len(H), dtype=H.dtype)
+            one, gain = augmented(innovation), jax.vmap(lambda v: _move(augmented(v)))(units).T
+            return one._replace(shift=_move(one), gain=gain)
+
+        one = lax.cond(
+            start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
         )
+        return one if running else one._replace(spread=one.spread._replace(regression=None))
 
     def for_smoothing(self) -> Form:
         return DiffuseForm(self.base.for_smoothing())
 
-    def _usual(self, spread: PartlyDiffuse, H: Array, R: Array, innovation: Array) -> Update:
-        one = self.base.update(spread.finite, H, R, innovation)
-        return one._replace(spread=spread._replace(finite=one.spread), pinned=jnp.int32(0))
+    def collapse(self, spread: PartlyDiffuse) -> PartlyDiffuse:
+        """Add the uncertainty of a start that is wholly pinned to the finite part."""
+        eye, wide = np.eye(len(spread.wide), dtype=spread.wide.dtype), spread.wide
+        finite = self.base.predict(spread.finite, jnp.asarray(eye), matmul(wide, wide.T))
+        empty = spread._replace(finite=finite, directions=jnp.zeros_like(wide), regression=None)
+        return self.lift(empty)
 
-    def _channel(self, spread: Spread, H: Array, R: Array, innovation: Array) -> Update:
-        finite, unknown, _ = spread = self.lift(spread)
-        view = diffuse_image(H, unknown)[0]
-        informs = (view != 0).any()
-        view = jnp.where(informs, view, 1)
-        variance = (view * view).sum()
-        gain = matvec(unknown, view)[:, None] / variance
-        # With that gain the finite part only goes through a linear map: a prediction.
-        keep = np.eye(len(gain), dtype=gain.dtype) - matmul(gain, H)
-        finite = self.base.predict(finite, keep, matmul(gain * R, gain.T))
-        pinning = Update(
-            shift=matvec(gain, innovation),
-            spread=spread._replace(finite=finite, unknown=_without(unknown, view)),
-            gain=gain,
-            sensitivity=jnp.zeros_like(H),
-            log_det=jnp.log(variance),
-            nis=jnp.zeros_like(variance),
-            singular=jnp.asarray(False),
-            pinned=jnp.int32(1),
+    def _augmented(self, spread: Spread, H: Array, variances: Array, innovation: Array) -> Update:
+        """Update with independent channels, and then solve for the start."""
+        assert isinstance(spread, PartlyDiffuse) and spread.known is not None
+        assert spread.regression is not None
+        (m, n), before, zero = H.shape, spread.regression, jnp.zeros((), H.dtype)
+        problem = before.problem.with_room(m)
+        given = _Given(jnp.zeros(n, H.dtype), before.effect, spread.finite, problem, zero, zero > 0)
+        places = jnp.asarray(np.eye(len(problem.rows), dtype=bool)[-m:])
+        given = fold(self._channel, given, (H, variances, innovation, places), 1)
+        problem, start = solve(given.problem)
+        wide, unknown = matmul(given.effect, start.root), diffuse_image(given.effect, start.free)
+        regression = Regression(
+            effect=given.effect,
+            problem=problem._replace(constant=problem.constant - start.cost),
+            offset=matvec(given.effect, start.estimate),
+            remainder=before.remainder,
+            log_det=start.log_det,
+            collapsible=(unknown == 0).all() & _keeps_digits(given.finite, wide, start),
         )
-        return select(informs, pinning, self._usual(spread, H, R, innovation))
+        # A weak pivot that has just been accepted explains misfit that earlier rows were charged
+        # for. That refund belongs in the likelihood, but an NIS cannot be negative.
+        nis = flush(start.cost, start.cost < 0)
+        return Update(
+            shift=given.shift,
+            spread=PartlyDiffuse(given.finite, wide + unknown, zero > 0, start.known, regression),
+            gain=jnp.zeros_like(H.T),
+            sensitivity=jnp.zeros_like(H),
+            log_det=given.log_det + (start.log_det - before.log_det) + (start.cost - nis),
+            nis=nis,
+            singular=given.singular,
+            pinned=start.known.sum(dtype=jnp.int32) - spread.known.sum(dtype=jnp.int32),
+        )
+
+    def _channel(self, given: _Given, channel: tuple[Array, ...]) -> _Given:
+        """Update with one channel, whose row goes in the given place of the problem."""
+        h, variance, value, place = channel
+        value -= (h * given.shift).sum()
+        row, terms = matvec(given.effect.T, h), matvec(jnp.abs(given.effect).T, jnp.abs(h))
+        terms = lax.stop_gradient(terms)
+        form = self.base.for_smoothing()
+        one = form.update(given.finite, h[None], variance[None, None], jnp.zeros(1, h.dtype))
+        gain, weight = one.gain[:, 0], jnp.exp(-one.log_det / 2)
+        explained = outer(gain, row)
+        tolerance = jnp.where(variance == 0, negligible(h.dtype), rounding(h.dtype))
+        assert not isinstance(one.spread, PartlyDiffuse)
+        noisy = _Given(
+            shift=given.shift + gain * value,
+            effect=_cancel(given.effect - explained, jnp.abs(explained), tolerance),
+            finite=one.spread,
+            problem=given.problem.with_row(place, weight * row, weight * value, weight * terms),
+            log_det=given.log_det + one.log_det,
+            singular=given.singular,
+        )
+        return lax.cond(
+            one.singular,
+            lambda: _exact(given, h, variance, row, value, terms, place),
+            lambda: noisy,
+        )
 
 
-def _without(unknown: Array, view: Array) -> Array:
-    """Reflect the columns of `unknown` so that one alone is in view, and drop that one."""
-    index, size = jnp.arange(len(view)), jnp.abs(view)
-    chosen = index == jnp.where(size == size.max(), index, len(view)).min()
-    normal = view + jnp.where(chosen, jnp.sign(view) * jnp.sqrt((view * view).sum()), 0)
-    scaled = normal * (2 / (normal * normal).sum())
-    terms = jnp.abs(unknown) + outer(matvec(jnp.abs(unknown), jnp.abs(normal)), jnp.abs(scaled))
-    reflected = cancel(unknown - outer(matvec(unknown, normal), scaled), terms)
-    return jnp.where(chosen[None, :], 0, reflected)
+def _move(one: Update) -> Array:
+    """Return the change in the mean, for an update that began with no offset."""
+    assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
+    return one.shift + one.spread.regression.offset
+
+
+def _cancel(result: Array, terms: Array, tolerance: Array | float) -> Array:
+    return flush(result, jnp.abs(result) <= tolerance * terms)
+
+
+def _exact(
+    given: _Given, h: Array, variance: Array, row: Array, value: Array, terms: Array, place: Array
+) -> _Given:
+    """Update with a channel that has no noise given z: row z = value eliminates one unknown.
+
+    The equation also stays in the problem as a row. There it fixes the eliminated unknown, on which
+    nothing else depends any more, and so supplies the rank and the determinant.
+    """
+    tolerance = negligible(h.dtype)
+    real = jnp.abs(row) > tolerance * terms
+    chosen = _pivot(*lax.stop_gradient((given.effect, given.problem.rows, jnp.where(real, row, 0))))
+    per_pivot = reciprocal(jnp.where(chosen, row, 0).sum(), real.any())
+    unit = chosen.astype(h.dtype)
+    multipliers, solved = jnp.where(chosen, 1, flush(row, ~real) * per_pivot), value * per_pivot
+    column = matvec(given.effect, unit)
+    explained = outer(column, multipliers)
+    problem = given.problem.substituted(chosen, multipliers, solved)
+
+    # The channel's variance S and its covariance with the state are zero, but their derivatives
+    # are not. The rest of this function is the update for a small S, and adds derivatives only.
+    cross = derivative_only(matvec(finite_cov(given.finite), h))
+    S, gain = derivative_only((h * cross).sum() + variance), column * per_pivot
+    own = matvec(given.problem.rows, unit) * per_pivot
+    bend = matvec(given.problem.curvature, unit) * per_pivot
+    corner = (bend * unit).sum()
+    information = (own * own).sum() + corner * per_pivot
+    pull = matvec(problem.rows.T, own) + bend - corner * multipliers
+    target = (problem.values * own).sum() - corner * solved
+    target += (given.problem.slope * unit).sum() * per_pivot
+    shrink, leak = 1 / (1 + information * S), cross - gain * S
+    mixed = outer(gain, gain * S / 2 - cross)
+    change = mixed + mixed.T - outer(leak, leak) * (information * shrink)
+    finite = given.finite
+    cov = finite_cov(finite) + derivative_only(change)
+    problem = problem._replace(
+        curvature=problem.curvature - derivative_only(outer(pull, pull * (S * shrink))),
+        slope=problem.slope - derivative_only(pull * (target * (S * shrink))),
+        constant=problem.constant - derivative_only(target * (target * (S * shrink))),
+    )
+    return _Given(
+        shift=given.shift + column * solved - derivative_only(leak * (target * shrink)),
+        effect=_cancel(given.effect - explained, jnp.abs(explained), tolerance)
+        + derivative_only(outer(leak, pull * shrink)),
+        finite=finite._replace(cov=cov) if isinstance(finite, Factored) else cov,
+        problem=problem.with_row(place, flush(row, ~real), value, terms),
+        log_det=given.log_det + derivative_only(jnp.log1p(information * S)),
+        singular=given.singular | ~real.any(),
+    )
+
+
+def _pivot(effect: Array, rows: Array, row: Array) -> Array:
+    """Choose the unknown to eliminate, so that neither `effect` nor `rows` grows much."""
+    sizes = jnp.abs(effect)
+    by_state = sizes.max(1)
+    sizes = (sizes * reciprocal(by_state, by_state > 0)[:, None]).max(0)
+    share = jnp.abs(row) * reciprocal(sizes, sizes > 0)
+    eligible = (row != 0) & (share >= share.max() / 16)
+    information = jnp.abs(rows).max(0)
+    return first_largest(jnp.where(eligible, jnp.abs(row) / information, -1)) & eligible
+
+
+def _keeps_digits(finite: Array | Factored, wide: Array, start: Solution) -> Array:
+    """Say whether adding wide wide' to the covariance would lose under a third of the digits."""
+    finite, wide = lax.stop_gradient((finite_cov(finite), wide))
+    limit, variances = negligible(wide.dtype) ** -0.5, (wide * wide).sum(1)
+    factors = ldl(finite + matmul(wide, wide.T))
+    precisions = matvec(jnp.square(factors.inverse).T, factors.weights)
+    regular = (factors.kept | (variances <= diagonal(finite))).all()
+    return (regular & (variances * precisions < limit).all()) | (start.significance**-2 < limit)

@@ -1,0 +1,236 @@
+"""A least-squares problem that grows one row at a time, and may not determine all its unknowns.
+
+Orthogonal reflections keep it square. They lose nothing however ill-conditioned the rows so far
+are, because the rank is judged only to report a solution, and never changes what is carried.
+
+References:
+    Powell and Reid, "On applying Householder transformations to linear least squares problems",
+    1969, for the pivoting of both rows and columns that rows of very different weights need.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jkf._base.saving import saved_as
+from jkf._linalg.factor import ldl, orthogonalise, reciprocal, safe_sqrt
+from jkf._linalg.products import matmul, matvec, outer
+from jkf._linalg.tangents import derivative_only, flush, negligible
+
+
+@saved_as("LeastSquares")
+class LeastSquares(NamedTuple):
+    """The cost |rows z - values|^2 + z' curvature z - 2 slope' z + constant, of the unknowns z.
+
+    The reflections are constants to autodiff. So a row that they turn to zero still has a
+    derivative, which `curvature` and `slope` keep. Their values are always zero.
+    """
+
+    rows: Array
+    values: Array
+    terms: Array  # the size of the terms in each entry of `rows`, beside which it may be rounding
+    curvature: Array
+    slope: Array
+    constant: Array
+
+    @staticmethod
+    def unit(known: Array, dtype: np.dtype) -> "LeastSquares":
+        """Return the problem in which the `known` unknowns are unit normals and the rest free."""
+        rows = jnp.where(np.eye(len(known), dtype=bool), known[None, :], False).astype(dtype)
+        zeros = jnp.zeros(len(known), dtype)
+        return LeastSquares(rows, zeros, rows, jnp.zeros_like(rows), zeros, jnp.zeros((), dtype))
+
+    def with_room(self, count: int) -> "LeastSquares":
+        """Return the same cost, with `count` more rows of zeros."""
+        rows, terms = (jnp.pad(a, ((0, count), (0, 0))) for a in (self.rows, self.terms))
+        return self._replace(rows=rows, terms=terms, values=jnp.pad(self.values, (0, count)))
+
+    def with_row(self, place: Array, row: Array, value: Array, terms: Array) -> "LeastSquares":
+        """Fill the row of zeros that the mask `place` marks."""
+        return self._replace(
+            rows=jnp.where(place[:, None], row[None, :], self.rows),
+            values=jnp.where(place, value, self.values),
+            terms=jnp.where(place[:, None], terms[None, :], self.terms),
+        )
+
+    def substituted(self, chosen: Array, row: Array, value: Array) -> "LeastSquares":
+        """Eliminate the `chosen` unknown by the equation row z = value, where row[chosen] is 1."""
+        column, own = _pick(self.rows, chosen), _pick(self.curvature, chosen)
+        corner, own_slope = _pick(own, chosen), _pick(self.slope, chosen)
+        slope, mixed = self.slope - own * value, outer(own - row * corner / 2, row)
+        terms = lax.stop_gradient(self.terms + outer(_pick(self.terms, chosen), jnp.abs(row)))
+        return LeastSquares(
+            rows=self.rows - outer(column, row),
+            values=self.values - column * value,
+            terms=jnp.where(chosen[None, :], 0, terms),
+            curvature=self.curvature - derivative_only(mixed + mixed.T),
+            slope=derivative_only(slope - row * _pick(slope, chosen)),
+            constant=self.constant + derivative_only(value * (corner * value - 2 * own_slope)),
+        )
+
+
+class Solution(NamedTuple):
+    """What a problem says of its unknowns: N(estimate, root root'), and flat along `free`."""
+
+    estimate: Array
+    root: Array  # only its `known` columns are not zero
+    free: Array  # only its other columns are not zero, and they are orthonormal
+    known: Array
+    cost: Array  # at the estimate
+    log_det: Array  # of rows' rows, leaving out the eigenvalues that are zero
+    significance: Array  # the least ratio of a known pivot to the size of its terms
+
+
+class _Triangle(NamedTuple):
+    """The state of a pivoted QR factorisation. The pivot of unknown j ends up in row j."""
+
+    rows: Array
+    squared_terms: Array
+    unused: Array  # the rows that hold no pivot yet
+    waiting: Array  # the columns that hold no pivot yet
+    order: Array  # (d, rows), true at each column's pivot
+    inverse: Array  # the column operations that leave only the known pivots
+    null: Array  # the same, without the entries that are rounding
+    known: Array
+    significance: Array
+
+
+def _pick(array: Array, chosen: Array) -> Array:
+    """Return the entry or column that a mask marks. Indexing would be a gather."""
+    return jnp.where(chosen if array.ndim == 1 else chosen[None, :], array, 0).sum(-1)
+
+
+def first_largest(scores: Array) -> Array:
+    """Return a mask that marks the first of the largest scores."""
+    index = np.arange(len(scores))
+    return index == jnp.where(scores >= scores.max(), index, len(scores) - 1).min()
+
+
+def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, Array]:
+    """Factor `rows`, whose columns were divided by `scale`. Also return the reflections."""
+    count, size = rows.shape
+    tolerance = negligible(rows.dtype)
+
+    def step(at: _Triangle, _: None) -> tuple[_Triangle, Array]:
+        rest = jnp.where(at.unused[:, None], at.rows, 0)
+        lengths = jnp.sqrt((rest * rest).sum(0))
+        noise = jnp.sqrt(jnp.where(at.unused[:, None], at.squared_terms, 0).sum(0))
+        significance = jnp.where(at.waiting, lengths * reciprocal(noise, noise > 0), -1)
+        best = significance.max()
+        column = first_largest(jnp.where(significance >= best / 16, lengths * scale, -1))
+        entries = _pick(rest, column)
+        top = first_largest(jnp.where(at.unused, jnp.abs(entries), -1))
+        pivot = jnp.where(_pick(entries, top) < 0, 1, -1) * _pick(lengths, column)
+        normal = entries - jnp.where(top, pivot, 0)
+        normal *= safe_sqrt(reciprocal((normal * normal).sum(), pivot != 0))
+        unused, waiting = at.unused & ~top, at.waiting & ~column
+        rows = jnp.where(unused[:, None] & column[None, :], 0, _reflect(at.rows, normal))
+        # Rounding errors are taken to be independent, so their squares mix by squared weights.
+        shares = normal * normal
+        mixed = matvec(at.squared_terms.T, shares)[None, :] - at.squared_terms
+        squared_terms = jnp.abs(at.squared_terms + 4 * shares[:, None] * mixed)
+
+        known = (best > tolerance) & (at.known | at.waiting).all()
+        row = jnp.where(waiting, _pick(rows.T, top), 0)
+        real = jnp.abs(row) > tolerance * jnp.sqrt(_pick(squared_terms.T, top))
+        multipliers = row * reciprocal(pivot, known)
+        removed = outer(_pick(at.null, column), jnp.where(real, multipliers, 0))
+        null = at.null - removed
+        return _Triangle(
+            rows,
+            squared_terms,
+            unused,
+            waiting,
+            order=at.order | (column[:, None] & top[None, :]),
+            inverse=at.inverse - outer(_pick(at.inverse, column), multipliers),
+            null=jnp.where(jnp.abs(null) > tolerance * jnp.abs(removed), null, 0),
+            known=at.known | (column & known),
+            significance=jnp.where(known, jnp.minimum(best, at.significance), at.significance),
+        ), normal
+
+    eye, every = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, bool)
+    order, one = jnp.zeros((size, count), bool), jnp.ones((), rows.dtype)
+    start = _Triangle(rows, terms**2, jnp.ones(count, bool), every, order, eye, eye, ~every, one)
+    return lax.scan(step, start, length=size)
+
+
+def _reflect(array: Array, normal: Array) -> Array:
+    if array.ndim == 1:
+        return array - 2 * normal * (normal * array).sum()
+    return array - 2 * outer(normal, matvec(array.T, normal))
+
+
+def solve(problem: LeastSquares) -> tuple[LeastSquares, Solution]:
+    """Return the same cost in as many rows as there are unknowns, and its solution."""
+    rows, terms = lax.stop_gradient((problem.rows, problem.terms))
+    scale = jnp.where(terms.max(0) > 0, terms.max(0), 1)
+    done, normals = _triangularise(rows / scale[None, :], terms / scale[None, :], scale)
+
+    def reflected(array: Array) -> Array:
+        return lax.scan(lambda a, normal: (_reflect(a, normal), None), array, normals)[0]
+
+    order = done.order.astype(rows.dtype)
+    changes, values = derivative_only(reflected(problem.rows)), reflected(problem.values)
+    dropped = jnp.where(done.unused[:, None], changes, 0)
+    residuals = jnp.where(done.unused, values, 0)
+    # The rounding in the dropped rows has gone into the others.
+    inherited = jnp.where(done.unused[:, None], done.squared_terms, 0).sum(0) / len(order)
+    triangle = matmul(order, done.rows)
+    problem = LeastSquares(
+        rows=triangle * scale[None, :] + derivative_only(matmul(order, changes)),
+        values=matvec(order, values),
+        terms=jnp.sqrt(matmul(order, done.squared_terms) + inherited[None, :]) * scale[None, :],
+        curvature=problem.curvature + derivative_only(matmul(dropped.T, dropped)),
+        slope=problem.slope + derivative_only(matvec(dropped.T, residuals)),
+        constant=problem.constant + (residuals * residuals).sum(),
+    )
+    pivots = (order * done.rows.T).sum(1)
+    inverse = done.inverse * outer(1 / scale, reciprocal(pivots, done.known))
+    null = jnp.where(done.known[None, :], 0, done.null * scale[None, :] / scale[:, None])
+    log_det = 2 * jnp.log(jnp.where(done.known, jnp.abs(pivots) * scale, 1)).sum()
+    return problem, _solution(problem, inverse, null, done, log_det)
+
+
+def _solution(
+    problem: LeastSquares, inverse: Array, null: Array, done: _Triangle, log_det: Array
+) -> Solution:
+    """Solve a square problem, given the constant `inverse` and `null` space of its rows.
+
+    Multiplied by that inverse, the normal equations have the identity for their matrix. So they
+    give the derivatives of every order without losing digits.
+    """
+    rows, values, _, curvature, slope, constant = problem
+    eye = np.eye(len(rows), dtype=rows.dtype)
+    estimate = matvec(inverse, values)
+    estimate += matvec(inverse, values - matvec(rows, estimate))  # one step of refinement
+    estimate = lax.stop_gradient(estimate)
+    errors = flush(values - matvec(rows, estimate), done.known)
+
+    unit = jnp.where(done.known[None, :], eye, 0) + derivative_only(matmul(rows, inverse))
+    bent = matmul(inverse.T, curvature)
+    factors = ldl(eye + derivative_only(matmul(unit.T, unit) + matmul(bent, inverse)))
+    root = inverse + derivative_only(matmul(inverse, factors.whitener.T))
+    gradient = matvec(unit.T, errors) + matvec(inverse.T, slope) - matvec(bent, estimate)
+    step = matvec(factors.whitener, derivative_only(gradient))
+    hidden = (estimate * (matvec(curvature, estimate) - 2 * slope)).sum() - (step * step).sum()
+    tilt = matmul(unit.T, derivative_only(matmul(rows, null))) + matmul(bent, null)
+    null -= derivative_only(matmul(root, matmul(factors.whitener, tilt)))
+    estimate += derivative_only(matvec(root, step))
+
+    _, basis, lengths = orthogonalise(null.T, len(null), jnp.zeros_like(values))
+    free = basis.T * safe_sqrt(reciprocal(lengths, lengths > 0))[None, :]
+    log_det += derivative_only(factors.log_det) + jnp.log(jnp.where(lengths > 0, lengths, 1)).sum()
+    # Of all the solutions, a prior that widens without bound picks the shortest. But after a weak
+    # pivot, `free` is only nearly free, and a long move along it would spoil the fit.
+    along = jnp.where(done.significance > negligible(rows.dtype) ** 0.5, free, 0)
+    return Solution(
+        estimate=estimate - matvec(along, matvec(along.T, estimate)),
+        root=root - matmul(along, matmul(along.T, root)),
+        free=free,
+        known=done.known,
+        cost=constant + (errors * errors).sum() + derivative_only(hidden),
+        log_det=log_det,
+        significance=done.significance,
+    )
