@@ -1,12 +1,15 @@
 """Ready-made linear models. Each is a plain `LinearModel`, so `.replace` adds inputs or sensors.
 
-The prior is `Diffuse` unless one is given: the state is unknown until the data pins it.
+The prior is `Diffuse` unless one is given: nothing is assumed about the starting state.
+
+References:
+    Durbin and Koopman, "Time Series Analysis by State Space Methods", 2nd edition, 2012.
+    Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Tracking and Navigation", 2001.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +20,8 @@ from jkf import noise
 from jkf._gaussian.diffuse import Belief, Diffuse
 from jkf._model.models import Field, LinearModel
 from jkf._model.rows import each_row, in_one_type, read_dt
+from jkf._model.wrappers import Blocks
+from jkf.noise import FieldLike
 
 __all__ = ["constant_acceleration", "constant_velocity", "local_level", "local_linear_trend"]
 
@@ -25,8 +30,10 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def local_level(*, Q: Any, R: Any, prior: Belief | None = None) -> LinearModel:
-    """Return a level that wanders, measured with noise.
+def local_level(
+    *, Q: FieldLike | Blocks, R: FieldLike | Blocks, prior: Belief | None = None
+) -> LinearModel:
+    """Return the local level model: a random walk, measured with noise.
 
         level_k = level_{k-1} + w_k,    y_k = level_k + v_k
 
@@ -46,8 +53,10 @@ def local_level(*, Q: Any, R: Any, prior: Belief | None = None) -> LinearModel:
     return LinearModel(F=1, Q=Q, H=1, R=R, prior=Diffuse(1) if prior is None else prior)
 
 
-def local_linear_trend(*, Q: Any, R: Any, prior: Belief | None = None) -> LinearModel:
-    """Return a level and a slope that both wander, with the level measured.
+def local_linear_trend(
+    *, Q: FieldLike | Blocks, R: FieldLike | Blocks, prior: Belief | None = None
+) -> LinearModel:
+    """Return the local linear trend: a measured level, whose slope is a random walk.
 
         level_k = level_{k-1} + slope_{k-1} + w_k[0],    slope_k = slope_{k-1} + w_k[1]
 
@@ -69,11 +78,11 @@ def local_linear_trend(*, Q: Any, R: Any, prior: Belief | None = None) -> Linear
 
 
 def constant_velocity(
-    dt: Any,
+    dt: FieldLike,
     *,
-    R: Any,
-    variance: Any = None,
-    density: Any = None,
+    R: FieldLike | Blocks,
+    variance: FieldLike | None = None,
+    density: FieldLike | None = None,
     axes: int = 1,
     prior: Belief | None = None,
 ) -> LinearModel:
@@ -97,19 +106,19 @@ def constant_velocity(
         >>> jkf.models.constant_velocity(0.5, density=1, R=4, axes=2).H.tolist()
         [[1.0, 0.0, 0.0, 0.0], [0.0, 0.0, 1.0, 0.0]]
     """
-    return _moving(2, noise.white_acceleration, dt, R, variance, density, axes, prior)
+    return _kinematic_model(2, noise.white_acceleration, dt, R, variance, density, axes, prior)
 
 
 def constant_acceleration(
-    dt: Any,
+    dt: FieldLike,
     *,
-    R: Any,
-    variance: Any = None,
-    density: Any = None,
+    R: FieldLike | Blocks,
+    variance: FieldLike | None = None,
+    density: FieldLike | None = None,
     axes: int = 1,
     prior: Belief | None = None,
 ) -> LinearModel:
-    """Return motion whose acceleration wanders, with the state (x, vx, ax, y, vy, ay, ...).
+    """Return motion whose acceleration is a random walk, with the state (x, vx, ax, y, vy, ay, ...).
 
     The positions are measured. Give one of `variance` and `density`, for all axes or for each.
     Only `density` describes the same motion whatever the step, so it suits irregular times.
@@ -129,16 +138,16 @@ def constant_acceleration(
         >>> jkf.models.constant_acceleration(1.0, variance=0.04, R=9).F.tolist()
         [[1.0, 1.0, 0.5], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]]
     """
-    return _moving(3, noise.white_jerk, dt, R, variance, density, axes, prior)
+    return _kinematic_model(3, noise.white_jerk, dt, R, variance, density, axes, prior)
 
 
-def _moving(
+def _kinematic_model(
     states: int,
-    white: Callable[..., Field],
-    dt: Any,
-    R: Any,
-    variance: Any,
-    density: Any,
+    white_noise: Callable[..., Field],
+    dt: FieldLike,
+    R: FieldLike | Blocks,
+    variance: FieldLike | None,
+    density: FieldLike | None,
     axes: int,
     prior: Belief | None,
 ) -> LinearModel:
@@ -150,7 +159,7 @@ def _moving(
     if density is None:
         Q = noise.piecewise_acceleration(dt, variance, axes=axes, states=states)
     else:
-        Q = white(dt, density, axes=axes)
+        Q = white_noise(dt, density, axes=axes)
     return LinearModel(
         F=_transition(in_one_type(dt=read_dt(dt), Q=Q)["dt"], int(axes), states),
         Q=Q,

@@ -1,13 +1,16 @@
 """Process-noise matrices, and the exact discretisation of a continuous linear model.
 
 States are ordered axis by axis: (x, vx, y, vy), or (x, vx, ax, y, vy, ay). Any argument that is
-a number or an array may be a `jkf.PerStep`, and the result is then one too. All of it is
-differentiable, in `dt` at 0 as well.
+a number or an array may be a `jkf.PerStep`, and the result is then one too. Every function is
+differentiable, also with respect to `dt` at 0.
+
+References:
+    Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Tracking and Navigation", 2001.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +19,28 @@ from jax import Array
 
 from jkf._base import options
 from jkf._base.arrays import readable
+from jkf._base.types import ArrayLike
 from jkf._gaussian.covariance import full
 from jkf._linalg import exponential
 from jkf._linalg.products import sandwich
 from jkf._model.declare import matrix_shape
 from jkf._model.models import Field
 from jkf._model.rows import each_row, in_one_type, read_covariance, read_dt, read_matrix
+from jkf._model.wrappers import PerStep
 from jkf._xla.loops import in_blocks
 
 __all__ = ["discretise", "piecewise_acceleration", "projected", "white_acceleration", "white_jerk"]
+
+FieldLike: TypeAlias = ArrayLike | PerStep
 
 
 def __dir__() -> list[str]:
     return __all__
 
 
-def piecewise_acceleration(dt: Any, variance: Any, *, axes: int = 1, states: int = 2) -> Field:
+def piecewise_acceleration(
+    dt: FieldLike, variance: FieldLike, *, axes: int = 1, states: int = 2
+) -> Field:
     """Return Q for a random acceleration that is constant within each step.
 
         Q = variance g g',    g = (dt^2/2, dt), or (dt^2/2, dt, 1) with three states
@@ -55,7 +64,7 @@ def piecewise_acceleration(dt: Any, variance: Any, *, axes: int = 1, states: int
     return _kinematic(dt, "variance", variance, axes, _powers(2, states), white=False)
 
 
-def white_acceleration(dt: Any, density: Any, *, axes: int = 1) -> Field:
+def white_acceleration(dt: FieldLike, density: FieldLike, *, axes: int = 1) -> Field:
     """Return Q for position and velocity under an acceleration that is continuous white noise.
 
         Q = density [[dt^3/3, dt^2/2], [dt^2/2, dt]]
@@ -76,7 +85,7 @@ def white_acceleration(dt: Any, density: Any, *, axes: int = 1) -> Field:
     return _kinematic(dt, "density", density, axes, _powers(1, 2), white=True)
 
 
-def white_jerk(dt: Any, density: Any, *, axes: int = 1, states: int = 3) -> Field:
+def white_jerk(dt: FieldLike, density: FieldLike, *, axes: int = 1, states: int = 3) -> Field:
     """Return Q for position, velocity and acceleration under a jerk that is continuous white noise.
 
         Q = density [[dt^5/20, dt^4/8, dt^3/6], [dt^4/8, dt^3/3, dt^2/2], [dt^3/6, dt^2/2, dt]]
@@ -99,8 +108,8 @@ def white_jerk(dt: Any, density: Any, *, axes: int = 1, states: int = 3) -> Fiel
     return _kinematic(dt, "density", density, axes, _powers(2, states), white=True)
 
 
-def _powers(highest: int, states: Any) -> tuple[int, ...]:
-    """Return how often the noise is integrated on its way to each state of an axis."""
+def _powers(highest: int, states: int) -> tuple[int, ...]:
+    """Return, for each state of an axis, how many times the noise is integrated to give it."""
     if options.count("states", states) not in (2, 3):
         raise ValueError(
             f"states must be 2 or 3, the number on each axis, not {states}. For more axes use "
@@ -110,16 +119,16 @@ def _powers(highest: int, states: Any) -> tuple[int, ...]:
 
 
 def _kinematic(
-    dt: Any, name: str, cov: Any, axes: int, powers: tuple[int, ...], *, white: bool
+    dt: FieldLike, name: str, cov: FieldLike, axes: int, powers: tuple[int, ...], *, white: bool
 ) -> Field:
     axes = options.count("axes", axes)
     cov = read_covariance(name, cov, axes, f"axes={axes}")
     fields = in_one_type(dt=read_dt(dt), **{name: cov})
-    return _blocks(fields["dt"], fields[name], axes, powers, white)
+    return _kinematic_cov(fields["dt"], fields[name], axes, powers, white)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _blocks(dt: Field, cov: Field, axes: int, powers: tuple[int, ...], white: bool) -> Field:
+def _kinematic_cov(dt: Field, cov: Field, axes: int, powers: tuple[int, ...], white: bool) -> Field:
     def one(dt: Array, cov: Array) -> Array:
         def entry(i: int, j: int) -> Array:
             held = dt ** (i + j) / (math.factorial(i) * math.factorial(j))
@@ -130,7 +139,7 @@ def _blocks(dt: Field, cov: Field, axes: int, powers: tuple[int, ...], white: bo
     return each_row(one, dict(dt=dt, cov=cov))
 
 
-def projected(G: Any, cov: Any) -> Field:
+def projected(G: FieldLike, cov: FieldLike) -> Field:
     """Return Q = G cov G', for noise that reaches the state through G.
 
     G may be the transition F, for noise that arrives before the step, or the input matrix B, for
@@ -170,13 +179,15 @@ class Discrete(NamedTuple):
     B: Field | None
 
 
-def discretise(dt: Any, *, A: Any, density: Any, B: Any = None) -> Discrete:
+def discretise(
+    dt: FieldLike, *, A: FieldLike, density: FieldLike, B: FieldLike | None = None
+) -> Discrete:
     """Return the exact discrete model of dx/dt = A x + B u + w, with u held over each step.
 
         F = exp(A dt),    Q = int exp(A t) density exp(A t)' dt,    B_d = int exp(A t) dt B
 
-    These are Van Loan's integrals, over one step. They keep their digits for a stiff or singular
-    A and for long steps, up to a norm of A dt of 9e18.
+    The integrals run over one step. They stay accurate for a stiff or singular A and for long
+    steps, up to a norm of A dt of 9e18.
 
     Args:
         dt: the time step.
@@ -187,6 +198,10 @@ def discretise(dt: Any, *, A: Any, density: Any, B: Any = None) -> Discrete:
 
     Returns:
         A named tuple of `F`, `Q` and `B`, which is None if there is no input.
+
+    References:
+        Van Loan, "Computing integrals involving the matrix exponential", IEEE Transactions on
+        Automatic Control 23(3), 1978.
 
     Examples:
         >>> F, Q, B = jkf.noise.discretise(2.0, A=[[0, 1], [0, 0]], density=[0, 3], B=[[0], [1]])
@@ -215,19 +230,20 @@ def discretise(dt: Any, *, A: Any, density: Any, B: Any = None) -> Discrete:
     return result
 
 
-# Steps differentiated together; a gradient stores every doubling of each.
+# The gradient stores every squaring of each step's matrix exponential. Differentiating only this
+# many steps at a time bounds its memory.
 _BLOCK = 1024
 
 
 @jax.jit
-def _discretise(fields: dict[str, Any]) -> Discrete:
+def _discretise(fields: dict[str, Field | None]) -> Discrete:
     counts = each_row(lambda A, dt, **_: exponential.halvings(jnp.atleast_2d(A), dt), fields)
-    most = jax.tree.leaves(counts)[0].max()
+    most_halvings = jax.tree.leaves(counts)[0].max()
 
     def one(dt: Array, A: Array, density: Array, B: Array | None) -> Discrete:
         A = jnp.atleast_2d(A)
         inputs = jnp.zeros_like(A[:, :1]) if B is None else jnp.atleast_2d(B)
-        step = exponential.flow(A, full(density, len(A)), inputs, dt, most)
+        step = exponential.flow(A, full(density, len(A)), inputs, dt, most_halvings)
         return Discrete(step.transition.matrix, step.cov, None if B is None else step.inputs)
 
     return each_row(one, fields, lambda f, rows: in_blocks(jax.checkpoint(f), rows, _BLOCK))

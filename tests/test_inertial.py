@@ -1,5 +1,7 @@
 """The ready-made inertial model, against motions in closed form and a hand-derived filter."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,6 +112,13 @@ def test_every_number_can_be_traced_and_a_zero_step_has_a_gradient():
 
 def vertical_speed_of_arm(row):
     return Rotation.from_quat(MEAN[:4]).apply(np.cross(row["omega"] - MEAN[10:13], ARM))[2]
+
+
+def test_the_model_pickles_under_lasting_names():
+    saved = pickle.dumps(model(invariant=True))
+    assert b"jkf.robots._" not in saved and b"jkf.spaces._" not in saved
+    antenna = MEAN[7:10] + Rotation.from_quat(MEAN[:4]).apply(ARM)
+    assert_allclose(jax.jit(pickle.loads(saved).h)(MEAN, None), antenna)
 
 
 def test_a_wheel_speed_sensor_is_added_by_replacing_h():

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from jkf._base import options
 from jkf._base.arrays import as_array, readable
 from jkf._base.records import is_traced
+from jkf._base.saving import saved_as
 from jkf._base.types import ArrayLike, PyTree
 from jkf._gaussian.covariance import check_covariance
 from jkf._gaussian.gaussian import Gaussian
@@ -125,6 +126,7 @@ def _in_space(space: Product, prior: Gaussian) -> Gaussian:
         raise ValueError(str(error).replace("gaussian.", "prior.")) from None
 
 
+@saved_as("strapdown")
 def _strapdown(gravity: Array, x: Array, u: PyTree, w: Array) -> Array:
     so3, dt = SO3(), time_step(u)
     q, velocity, position, gyro_bias, accel_bias = jnp.split(x, [4, 7, 10, 13])
@@ -140,5 +142,6 @@ def _strapdown(gravity: Array, x: Array, u: PyTree, w: Array) -> Array:
     return jnp.concatenate([*motion, gyro_bias + gyro_drift, accel_bias + accel_drift])
 
 
+@saved_as("antenna")
 def _antenna(lever_arm: Array | None, x: Array, u: PyTree) -> Array:
     return x[7:10] if lever_arm is None else x[7:10] + SO3().apply(x[:4], lever_arm)

@@ -1,6 +1,8 @@
-"""Headings with von Mises noise: the concentration kappa, the mean factor, and a variance."""
+"""Headings with von Mises noise: the concentration kappa, the mean factor, and a variance.
 
-from typing import Any
+References:
+    Mardia and Jupp, "Directional Statistics", Wiley, 2000.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +11,15 @@ from jax import Array
 from jax.scipy.special import i0e, i1e
 
 from jkf._base.arrays import as_floats, first_index, readable
+from jkf._base.types import ArrayLike
 
 # 1 - I1(kappa) / I0(kappa) in powers of 1 / kappa, from the first.
 _SERIES = (1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024, 103 / 32, 375733 / 32768)
 _NEWTON_STEPS = 4  # from a guess within 7%, enough for float64 and its derivatives
 
 
-def von_mises_factor(kappa: Any) -> Array:
-    """Return the share of a step that survives, on average, von Mises noise on its heading.
+def von_mises_factor(kappa: ArrayLike) -> Array:
+    """Return the mean progress of a unit step whose heading has von Mises noise.
 
         E[cos(noise)] = I1(kappa) / I0(kappa)
 
@@ -33,7 +36,7 @@ def von_mises_factor(kappa: Any) -> Array:
     return _factor(_not_negative("kappa", kappa))
 
 
-def von_mises_variance(kappa: Any) -> Array:
+def von_mises_variance(kappa: ArrayLike) -> Array:
     """Return the variance of the Gaussian heading noise that has the same mean factor.
 
         variance = -2 log(I1(kappa) / I0(kappa)),    about 1 / kappa for large kappa
@@ -51,7 +54,7 @@ def von_mises_variance(kappa: Any) -> Array:
     return _variance(_not_negative("kappa", kappa))
 
 
-def von_mises_kappa(variance: Any) -> Array:
+def von_mises_kappa(variance: ArrayLike) -> Array:
     """Return the concentration for a heading's variance: the inverse of `von_mises_variance`.
 
     Args:
@@ -67,7 +70,7 @@ def von_mises_kappa(variance: Any) -> Array:
     return _kappa(_not_negative("variance", variance))
 
 
-def _not_negative(name: str, value: Any) -> Array:
+def _not_negative(name: str, value: ArrayLike) -> Array:
     array = as_floats(name, value)
     values = readable(array)
     if values is None:
@@ -80,8 +83,8 @@ def _not_negative(name: str, value: Any) -> Array:
 
 
 def _branches(kappa: Array) -> tuple[Array, Array, Array]:
-    """Return where kappa is large, the factor elsewhere, and one minus the factor there."""
-    # Past this the series is exact to rounding, and the quotient has lost digits of 1 - factor.
+    """Return whether kappa is large, the factor for a small kappa, and 1 - factor for a large."""
+    # Above this kappa the series is exact to rounding, while 1 - I1 / I0 suffers cancellation.
     switch = 80 if kappa.dtype == np.float64 else 10
     large = kappa > switch
     small, inverse = jnp.where(large, 1, kappa), 1 / jnp.where(large, kappa, switch)

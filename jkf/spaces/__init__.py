@@ -14,10 +14,6 @@ from jkf.spaces._space import Space
 
 __all__ = ["SE2", "SE3", "SE23", "SO3", "Angles", "Product", "Space", "from_plain", "to_plain"]
 
-# Pickles then name the public path, and stay valid when a file moves.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
-
 
 def __dir__() -> list[str]:
     return __all__
