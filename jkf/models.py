@@ -118,7 +118,7 @@ def constant_acceleration(
     axes: int = 1,
     prior: Belief | None = None,
 ) -> LinearModel:
-    """Return motion whose acceleration is a random walk, with the state (x, vx, ax, y, vy, ay, ...).
+    """Return motion whose acceleration is a random walk. The state is (x, vx, ax, y, vy, ...).
 
     The positions are measured. Give one of `variance` and `density`, for all axes or for each.
     Only `density` describes the same motion whatever the step, so it suits irregular times.

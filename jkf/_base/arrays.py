@@ -137,9 +137,16 @@ def cast(name: str, array: HostOrDevice, dtype: np.dtype) -> HostOrDevice:
             return np.asarray(array).astype(dtype)
     except FloatingPointError:
         raise ValueError(
-            f"{name} holds numbers too large for {dtype}. Change its units, or enable float64 "
-            'with jax.config.update("jax_enable_x64", True).'
+            f"{name} holds numbers too large for {dtype}. Change its units"
+            + (f", or {float64_advice()}." if dtype == np.float32 else ".")
         ) from None
+
+
+def float64_advice() -> str:
+    """Say how to move a computation that ran in float32 to float64."""
+    if jax.config.read("jax_enable_x64"):
+        return "give the model and the data as float64 arrays"
+    return 'enable float64 with jax.config.update("jax_enable_x64", True) at the start'
 
 
 def on_device(array: HostOrDevice) -> jax.Array:

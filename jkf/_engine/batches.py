@@ -1,19 +1,26 @@
 """Runs a function of one sequence on a batch of them."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._base.records import is_traced
 from jkf._base.types import PyTree
 from jkf._engine.driver import Inputs, is_long
+from jkf._engine.status import failed
+from jkf._linalg.tangents import derivative_only
 from jkf._model.data import Data, require_width
+from jkf._model.gaps import filled
 from jkf._model.models import Model
 from jkf._model.system import System, system
 from jkf._step.method import Plan
 from jkf._xla.limits import block_size
 from jkf._xla.loops import in_blocks
+
+Result = TypeVar("Result")
 
 
 def system_for(model: Model, data: Data) -> System:
@@ -31,18 +38,23 @@ def each_sequence(
     extra: PyTree = None,
 ) -> PyTree:
     """Apply `function` to the one sequence in `data`, or to each. `extra` has rows like y's."""
+
+    def of(y: Array, present: Array, u: PyTree, extra: PyTree) -> PyTree:
+        varying = filled(system.varying, present, system.sensor.noise_enters)
+        return function(Inputs(y, present, u, varying, extra))
+
     if data.y.ndim == 2:
-        return function(Inputs(data.y, ~jnp.isnan(data.y), data.u, system.varying, extra))
+        return of(data.y, ~jnp.isnan(data.y), data.u, extra)
 
     def batch(present: Array) -> PyTree:
         def one(sequence: PyTree) -> PyTree:
             y, own_u, extra = sequence
             own_present = present if present.ndim == 2 else ~jnp.isnan(y)
             u = own_u if data.per_run else data.u
-            return function(Inputs(y, own_present, u, system.varying, extra))
+            return of(y, own_present, u, extra)
 
         sequences = data.y, data.u if data.per_run else None, extra
-        if data.runs > block_size() and is_long(system, data.runs * data.steps):
+        if is_long(system, data.runs * data.steps) and data.runs > block_size():
             one = jax.checkpoint(one)
         return in_blocks(one, sequences, block_size())
 
@@ -66,3 +78,40 @@ def sharing_gaps(
         return function(present[0] if same else present)
     agree = (present == present[:1]).all()
     return lax.cond(agree, lambda: function(present[0]), lambda: function(present))
+
+
+def apart_from_failures(
+    verb: Callable[..., Result], model: Model, data: Data, plan: Plan, *more: PyTree
+) -> Result:
+    """Call a compiled `verb`, so that a failed sequence adds nothing to a batch's derivatives.
+
+    Its NaN would reach the gradient of the model that the batch shares. So the derivatives come
+    from a second call, in which a sound sequence takes its place. Without differentiation that call
+    is compiled away. The result must have a `status`, and the batch's axis on every array.
+    """
+    if data.y.ndim == 2 or not is_traced((model, data, more)):
+        return verb(model, data, plan, *more)
+    values: PyTree = verb(*lax.stop_gradient((model, data, plan, *more)))
+    sound = ~failed(values.status)
+    model, data, more = constant_unless(sound.any(), (model, data, more))
+    chosen = jnp.where(sound, jnp.arange(data.runs), jnp.argmax(sound))
+    return with_derivatives_of(values, verb(model, data.take(chosen), plan, *more), sound)
+
+
+def constant_unless(condition: Array, tree: PyTree) -> PyTree:
+    """Return `tree`, through which no derivative flows unless `condition` holds."""
+    return jax.tree.map(
+        lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_traced(a) else a, tree
+    )
+
+
+def with_derivatives_of(values: PyTree, lender: PyTree, sound: Array) -> PyTree:
+    """Return `values`, whose `sound` sequences have the derivatives of `lender`."""
+
+    def combine(value: Array, other: Array) -> Array:
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        chosen = jnp.expand_dims(sound, range(1, value.ndim))
+        return lax.stop_gradient(value) + jnp.where(chosen, derivative_only(other), 0)
+
+    return jax.tree.map(combine, values, lender)

@@ -23,11 +23,15 @@ from jkf._step.protocols import Form
 from jkf._step.step import State
 from jkf._xla.loops import in_any_run
 
+_SHORT = 500  # rows; a second loop would not repay its compiling
+
 Carry = tuple[State, PyTree]
 Body = Callable[[Carry, PyTree], tuple[Carry, PyTree]]
 
 
-def earliest_collapse(system: System, present: Array, u: PyTree) -> Array:
+def earliest_collapse(
+    system: System, varying: dict[str, Array], present: Array, u: PyTree
+) -> Array:
     """Return the row by which each state has had a reading nearly as strong as its strongest.
 
     A start that looks well determined before then, as by a regressor that is still tiny, would be
@@ -40,7 +44,7 @@ def earliest_collapse(system: System, present: Array, u: PyTree) -> Array:
         deviations = jnp.sqrt(diagonal(h.cov))
         return jnp.abs(h.matrix) * reciprocal(deviations, deviations > 0)[:, None]
 
-    varying, steps = lax.stop_gradient(system.varying), len(present)
+    varying, steps = lax.stop_gradient(varying), present.shape[0]
     if varying.keys() & {"H", "R"}:
         sizes = jnp.where(present[:, :, None], jax.vmap(strengths)(varying), 0).max(1)
         rows = jnp.arange(steps)
@@ -73,6 +77,16 @@ def _with_no_directions(state: State) -> State:
     return state._replace(spread=spread)
 
 
+def _row_by_row(
+    form: DiffuseForm, body: Body, carry: Carry, rows: PyTree, earliest: Array
+) -> tuple[Carry, PyTree]:
+    def step(carry: Carry, row: tuple[Array, PyTree]) -> tuple[Carry, PyTree]:
+        (state, rest), kept = body(carry, row[1])
+        return (collapsed_if_ready(form, state, row[0] >= earliest), rest), kept
+
+    return lax.scan(jax.checkpoint(step), carry, (jnp.arange(jax.tree.leaves(rows)[0].shape[0]), rows))
+
+
 def scan_from_diffuse(
     form: DiffuseForm,
     body_for: Callable[[Form, Callable[[State], State]], Body],
@@ -82,11 +96,13 @@ def scan_from_diffuse(
     *,
     recompute: bool,
 ) -> tuple[Carry, PyTree]:
-    """Scan `rows`. `body_for(form, show)` makes a body that keeps its states as `show` returns them.
+    """Scan `rows`. `body_for(form, show)` makes a body that keeps states as `show` gives them.
 
     With `recompute`, a gradient stores only the state at the start of each block.
     """
-    steps = len(jax.tree.leaves(rows)[0])
+    steps = jax.tree.leaves(rows)[0].shape[0]
+    if jax.export.is_symbolic_dim(steps) or steps <= _SHORT:
+        return _row_by_row(form, body_for(form, as_stored), carry, rows, earliest)
     length = max(math.isqrt(steps) // 2, 1)
     blocks = -(-steps // length)
     # Copies of the first rows fill the first block. They run, and their results are dropped.
@@ -106,16 +122,16 @@ def scan_from_diffuse(
 
     @jax.jit
     def augmented(carry: Carry, first: Array, some: PyTree) -> tuple[Carry, PyTree]:
-        return lax.scan(jax.checkpoint(augmented_row), carry, (first + jnp.arange(length), some))
+        return lax.scan(augmented_row, carry, (first + jnp.arange(length), some))
 
     def plain(carry: Carry, first: Array, some: PyTree) -> tuple[Carry, PyTree]:
         (mean, spread), rest = carry
         assert isinstance(spread, PartlyDiffuse)
         (state, rest), kept = lax.scan(plain_body, (State(mean, spread.finite), rest), some)
-        empty = spread._replace(finite=state.spread, regression=None)
+        assert not isinstance(state.spread, PartlyDiffuse)
         shapes = jax.eval_shape(augmented, carry, first, some)[1]
         kept = jax.tree.map(lambda a, s: a if a.size else jnp.zeros(s.shape, s.dtype), kept, shapes)
-        return (State(state.mean, form.lift(empty)), rest), kept
+        return (State(state.mean, spread._replace(finite=state.spread)), rest), kept
 
     def block(carry: Carry, item: tuple[Array, PyTree]) -> tuple[Carry, PyTree]:
         spread = carry[0].spread

@@ -6,15 +6,14 @@ from jax import Array
 
 from jkf._base.types import PyTree
 from jkf._engine.status import Cause, Status, failed
-from jkf._gaussian.spread import finite_cov
-from jkf._linalg.products import diagonal
+from jkf._gaussian.spread import variances_of
 from jkf._step.method import Plan
 from jkf._step.step import Evidence, State
 
 
 def is_finite(state: State) -> Array:
     """Say whether a belief has no NaN or infinity. One sum is cheaper than a test of each entry."""
-    return jnp.isfinite(state.mean.sum() + diagonal(finite_cov(state.spread)).sum())
+    return jnp.isfinite(state.mean.sum() + variances_of(state.spread).sum())
 
 
 def prediction_cause(linear: bool) -> Cause:
@@ -60,5 +59,5 @@ def nan_if(condition: Array, tree: PyTree) -> PyTree:
 
 def nan_after_failure(status: Status, rows: PyTree) -> PyTree:
     """Put NaN in the row that failed and in all later ones."""
-    steps = len(jax.tree.leaves(rows)[0])
+    steps = jax.tree.leaves(rows)[0].shape[0]
     return jax.vmap(nan_if)(failed(status) & (jnp.arange(steps) >= status.step), rows)

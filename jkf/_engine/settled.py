@@ -5,26 +5,34 @@ starts at its fixed point, so every derivative comes from the plain loop.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jkf._base.arrays import float_type
+from jkf._base.records import select
+from jkf._base.types import PyTree
 from jkf._engine import driver
 from jkf._engine.batches import system_for
+from jkf._engine.diffuse_start import collapsed_if_ready, earliest_collapse
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import is_finite, term_or_nan
-from jkf._gaussian.diffuse import is_diffuse
-from jkf._gaussian.spread import finite_cov
+from jkf._engine.precision import Monitor
+from jkf._engine.status import Cause, Status, computed_with, first_of, status_of
+from jkf._engine.validity import has_noiseless_reading, invalid_model
+from jkf._gaussian.gaussian import spread_of
+from jkf._gaussian.spread import PartlyDiffuse, Spread, finite_cov
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import diagonal, matmul, outer, sandwich
 from jkf._linalg.sums import Sum
-from jkf._linalg.tangents import sparse_jvp
+from jkf._linalg.tangents import negligible, sparse_jvp
 from jkf._model.data import Data
 from jkf._model.models import LinearModel, Model, per_step_fields
+from jkf._model.system import System
+from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.forms.fixed_gain import FixedForm
+from jkf._step.forms.joint import magnitude
 from jkf._step.method import Plan
 from jkf._step.protocols import Form
 from jkf._step.sensors import masked
@@ -35,72 +43,133 @@ _PATIENCE = 64  # rows over which the covariance must stand still
 _WORTHWHILE = 1000  # rows; a shorter run would not repay the extra compiling
 
 
+class Likelihood(NamedTuple):
+    """A run's log-likelihood and its status."""
+
+    value: Array
+    status: Status
+
+
 def may_settle(model: Model, data: Data, plan: Plan) -> bool:
     """Say whether the covariance follows one fixed recursion wherever no data is missing."""
     invariant = isinstance(model, LinearModel) and not per_step_fields(model).keys() & set("FQHR")
     plain = plan.base_form.carries_covariance and plan.outliers is None and not plan.parallel
-    long = data.y.ndim == 2 and data.steps >= _WORTHWHILE
-    return invariant and plain and long and not is_diffuse(model.prior)
+    long = data.y.ndim == 2 and isinstance(data.steps, int) and data.steps >= _WORTHWHILE
+    return invariant and plain and long
 
 
-def with_shortcut(plain: Callable[[Model, Data, Plan], Array]) -> Callable[..., Array]:
+def with_shortcut(plain: Callable[[Model, Data, Plan], Likelihood]) -> Callable[..., Likelihood]:
     """Return `plain`, with the shortcut in its place unless it is differentiated or mapped."""
     value = jax.custom_batching.custom_vmap(_shortcut)
 
     @value.def_vmap
-    def _(size: int, mapped: Any, *args: Any) -> tuple[Array, bool]:
+    def _(size: int, mapped: PyTree, *args: PyTree) -> tuple[Likelihood, PyTree]:
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-        return jax.vmap(plain, axes, axis_size=size)(*args), True
+        result = jax.vmap(plain, axes, axis_size=size)(*args)
+        return result, jax.tree.map(lambda _: True, result)
 
     function = jax.custom_jvp(lambda *args: value(*args))
     function.defjvp(lambda *pair: sparse_jvp(plain, *pair), symbolic_zeros=True)
-    return function
+    return lambda *args: function(*args)
 
 
-def _shortcut(model: Model, data: Data, plan: Plan) -> Array:
-    system = system_for(model, data)
-    form, steps, sensor = plan.form(system.prior), data.steps, system.sensor.constant
-    tolerance = 16 * float(jnp.finfo(float_type(data.y)).eps)
+class _Progress(NamedTuple):
+    """The loop's state, before this row."""
+
+    row: Array
+    state: State
+    total: Sum
+    monitor: Monitor
+
+
+def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
+    system, steps, dtype = system_for(model, data), data.steps, data.y.dtype
+    noiseless = has_noiseless_reading(system.sensor, system.varying)
 
     def inputs_at(k: Array) -> Inputs:
         y, u, varying = jax.tree.map(lambda a: row_of(a, k), (data.y, data.u, system.varying))
         return Inputs(y, ~jnp.isnan(y), u, varying)
 
-    def step(form: Form, k: Array, state: State, total: Sum) -> tuple[driver.Row, Sum]:
-        row = driver.advance(system, plan, form, state, inputs_at(k))
+    def step(form: Form, at: _Progress) -> tuple[_Progress, driver.Row]:
+        row = driver.advance(system, plan, form, at.state, inputs_at(at.row))
         # A belief that is not finite stays so, and is tested once, after the last row.
-        return row, total.add(term_or_nan(row.evidence))
+        total = at.total.add(term_or_nan(row.evidence))
+        monitor = driver.watched(at.monitor, system, row, noiseless)
+        return _Progress(at.row + 1, row.filtered, total, monitor), row
 
-    def full_step(k: Array, carry: Any) -> Any:
-        row, total = step(form, k, *carry[:2])
-        return row.filtered, total, row.before.spread, row.predicted.spread
+    def full_step(_: Array, carry: tuple[_Progress, Spread, Spread]) -> PyTree:
+        at, row = step(plan.base_form, carry[0])
+        return at, row.before.spread, row.predicted.spread
 
-    def stretch(loop: tuple[Array, State, Sum]) -> tuple[Array, State, Sum]:
-        start, earlier, total = loop
-        end = jnp.minimum(start + _PATIENCE, steps)
-        carry = earlier, total, earlier.spread, earlier.spread
-        state, total, previous, predicted = lax.fori_loop(start, end, full_step, carry)
-        # The long look rules out a slow drift, and the short one a cycle.
-        deviations = jnp.sqrt(diagonal(state.spread))
-        change = jnp.abs(jnp.stack([finite_cov(earlier.spread), previous]) - state.spread[None])
-        still = (change <= tolerance * outer(deviations, deviations)[None]).all()
-        H, R = masked(sensor["H"], sensor["R"], diagonal(sensor["R"]) != jnp.inf)
-        factors = ldl(sandwich(H, predicted, R))
-        fixed = FixedForm(factors.solve(matmul(H, predicted)).T, factors.whitener, factors.log_det)
-        still &= inputs_at(end - 1).present.all() & factors.kept.all()
-
-        def coast(loop: tuple[Array, Array, Sum]) -> tuple[Array, Array, Sum]:
-            k, mean, total = loop
-            row, total = step(fixed, k, state._replace(mean=mean), total)
-            return k + 1, row.filtered.mean, total
-
-        end, mean, total = lax.while_loop(
-            lambda loop: still & (loop[0] < steps) & inputs_at(loop[0]).present.all(),
-            coast,
-            (end, state.mean, total),
+    def stretch(start: _Progress) -> _Progress:
+        earlier, end = finite_cov(start.state.spread), jnp.minimum(start.row + _PATIENCE, steps)
+        at, previous, predicted = lax.fori_loop(
+            start.row, end, full_step, (start, earlier, earlier)
         )
-        return end, state._replace(mean=mean), total
+        fixed, still = _fixed_form(
+            system, [earlier, previous], predicted, finite_cov(at.state.spread)
+        )
+        still &= inputs_at(end - 1).present.all()
 
-    first = jnp.int32(0), State(system.prior.mean, system.prior.cov), Sum.zeros_like(data.y[0, 0])
-    _, last, total = lax.while_loop(lambda loop: loop[0] < steps, stretch, first)
-    return jnp.where(is_finite(last) & jnp.isfinite(total.value), total.value, -jnp.inf)
+        def coast(carry: tuple[Array, Array, Sum, Array]) -> tuple[Array, Array, Sum, Array]:
+            k, mean, total, largest = carry
+            moved, _ = step(fixed, _Progress(k, at.state._replace(mean=mean), total, at.monitor))
+            return k + 1, moved.state.mean, moved.total, jnp.maximum(largest, jnp.abs(mean))
+
+        index, mean, total, largest = lax.while_loop(
+            lambda carry: still & (carry[0] < steps) & inputs_at(carry[0]).present.all(),
+            coast,
+            (end, at.state.mean, at.total, jnp.abs(at.state.mean)),
+        )
+        # The rounding of those rows is judged once, as if each had the largest mean.
+        _, worst = step(fixed, at._replace(row=end - 1, state=at.state._replace(mean=largest)))
+        worst = worst._replace(filtered=worst.before)
+        monitor = driver.watched(at.monitor, system, worst, noiseless, index - end)
+        monitor = select(index > end, monitor, at.monitor)
+        return _Progress(index, at.state._replace(mean=mean), total, monitor)
+
+    form = plan.form(system.prior)
+    state = State(system.prior.mean, form.lift(spread_of(system.prior)))
+    monitor = Monitor.start(system.motion.size, dtype)
+    at = _Progress(jnp.int32(0), state, Sum.zeros_like(data.y[0, 0]), monitor)
+    pinned = jnp.asarray(True)
+    if isinstance(form, DiffuseForm):
+        earliest = earliest_collapse(system, system.varying, ~jnp.isnan(data.y), data.u)
+
+        def augmented(at: _Progress) -> _Progress:
+            moved, _ = step(form, at)
+            return moved._replace(state=collapsed_if_ready(form, moved.state, at.row >= earliest))
+
+        def unfinished(at: _Progress) -> Array:
+            return (at.row < steps) & ~cast(PartlyDiffuse, at.state.spread).collapsed
+
+        at = lax.while_loop(unfinished, augmented, at)
+        spread = cast(PartlyDiffuse, at.state.spread)
+        pinned = (spread.unknown == 0).all()
+        at = at._replace(state=State(at.state.mean, spread.finite))
+    at = lax.while_loop(lambda at: at.row < steps, stretch, at)
+    sound = is_finite(at.state) & jnp.isfinite(at.total.value)
+    sound &= invalid_model(system, plan, system.varying).ok
+    status = first_of(status_of(~(sound & pinned) * int(Cause.OVERFLOW), 0), at.monitor.status())
+    return Likelihood(jnp.where(sound, at.total.value, -jnp.inf), computed_with(status, dtype))
+
+
+def _fixed_form(
+    system: System, earlier: list[Array], predicted: Array, filtered: Array
+) -> tuple[FixedForm, Array]:
+    """Return the form that keeps these covariances, and whether it may replace the full one.
+
+    `earlier` holds the filtered covariance of many rows ago, which rules out a slow drift, and that
+    of the row before, which rules out a cycle.
+    """
+    deviations, sensor = jnp.sqrt(diagonal(filtered)), system.sensor.constant
+    limit = 16 * float(jnp.finfo(filtered.dtype).eps) * outer(deviations, deviations)
+    still = (jnp.abs(jnp.stack(earlier) - filtered[None]) <= limit[None]).all()
+    H, R = masked(sensor["H"], sensor["R"], diagonal(sensor["R"]) != jnp.inf)
+    factors = ldl(sandwich(H, predicted, R))
+    # Precise channels that repeat each other cancel in S. The full filter avoids that by taking
+    # them one at a time, so it must go on.
+    eps_of_terms = float(jnp.finfo(H.dtype).eps) * magnitude(predicted, H, R)
+    accurate = (eps_of_terms < negligible(H.dtype) * factors.pivots).all()
+    gain = factors.solve(matmul(H, predicted)).T
+    return FixedForm(gain, predicted, filtered, factors), still & accurate

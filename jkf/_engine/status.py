@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._base.arrays import readable
-from jkf._base.records import Record, is_traced, select
+from jkf._base.arrays import float64_advice, readable
+from jkf._base.records import Record, evolve, is_traced, static
 from jkf._base.warn import warn
 
 
 class Cause(enum.IntEnum):
-    """Why a run is not ok. Up to OVERFLOW it failed; past that it ran to the end."""
+    """Why a run is not ok. Pickles hold these numbers, so they never change."""
 
     OK = 0
     SINGULAR = 1
@@ -21,15 +21,38 @@ class Cause(enum.IntEnum):
     F_UNDEFINED = 4
     H_UNDEFINED = 5
     OVERFLOW = 6
+    # From here to 19 the run reaches its end, but its numbers are in doubt.
     NEVER_PINNED = 7
     LOCKED_OUT = 8
+    MEAN_ROUNDED = 9
+    COVARIANCE_ROUNDED = 10
+    STATE_SPACE = 11
+    MEASUREMENT_SPACE = 12
+    # Failures again.
+    INVALID_Q = 20
+    INVALID_R = 21
+    INVALID_PRIOR = 22
+    INVALID_BELIEF = 23
+    STATE_SPACE_FAILED = 24
+    MEASUREMENT_SPACE_FAILED = 25
 
 
+_INVALID = (
+    "failed at row {{row}}: {} is not a covariance. It has a negative variance or a NaN, or is "
+    "indefinite. {}"
+)
+_NOISE_FIX = "Look for a negative time step, and in jkf.fit wrap variances in jkf.Positive"
+_SPACE = (
+    "{} is broken: at the prior's mean, the Jacobian of minus(plus(x, dx), x) at dx = 0 must be "
+    "the identity, and it is not. The usual slip is a norm or a small-angle guard with no "
+    "derivative at zero, as in jax.scipy's Rotation: near zero, use a Taylor series in dx @ dx. Or "
+    "build the space from jkf.spaces.SO3, SE3 and Product"
+)
 _TEXT = {
     Cause.SINGULAR: (
         "failed at row {row}: the innovation covariance S is singular. Some measured combination "
-        "has no uncertainty left, exactly or to rounding. Give it noise in R or Q, drop a "
-        "duplicate channel, or for rounding use float64 or form='sqrt'"
+        "has no uncertainty left, exactly or to rounding. Give it noise in R or Q, or drop a "
+        "duplicate channel{or_sqrt}{or_float64}"
     ),
     Cause.SINGULAR_R: (
         "failed at row {row}: form='information' cannot invert a singular R. Use form='joseph'"
@@ -48,7 +71,8 @@ _TEXT = {
     ),
     Cause.OVERFLOW: (
         "failed at row {row}: the numbers overflowed or are not finite. Look for an unstable "
-        "state that nothing measures, or NaN in a traced model; rescale, or use float64"
+        "state that nothing measures, or NaN in a traced model. Otherwise change the "
+        "units{or_float64}"
     ),
     Cause.NEVER_PINNED: (
         "the data never pins the Diffuse state down: a variance is still infinite at the last "
@@ -59,6 +83,24 @@ _TEXT = {
         "sensor, so the estimate may be far off. Unless that sensor was faulty, raise Q or widen "
         "the prior, and prefer jkf.StudentT to a gate. jkf.check names the channel"
     ),
+    Cause.MEAN_ROUNDED: (
+        "imprecise from row {row}: the state or the data is so large beside its uncertainty that "
+        "rounding may move the estimate by a tenth of a standard deviation or more. Subtract an "
+        "origin from the data and the prior's mean{or_float64}"
+    ),
+    Cause.COVARIANCE_ROUNDED: (
+        "imprecise from row {row}: the covariance has lost its digits to rounding, as when a wide "
+        "prior or a long gap meets a precise sensor, or sensors nearly repeat each other. Narrow "
+        "the prior{or_sqrt}{or_float64}"
+    ),
+    Cause.STATE_SPACE: _SPACE.format("state_space"),
+    Cause.MEASUREMENT_SPACE: _SPACE.format("measurement_space"),
+    Cause.INVALID_Q: _INVALID.format("Q", _NOISE_FIX),
+    Cause.INVALID_R: _INVALID.format("R", _NOISE_FIX),
+    Cause.INVALID_PRIOR: _INVALID.format("prior.cov", "Keep it valid for any parameters"),
+    Cause.INVALID_BELIEF: _INVALID.format("belief.cov", "An earlier step may have failed"),
+    Cause.STATE_SPACE_FAILED: "failed at row {row}: " + _SPACE.format("state_space"),
+    Cause.MEASUREMENT_SPACE_FAILED: "failed at row {row}: " + _SPACE.format("measurement_space"),
 }
 
 
@@ -72,6 +114,9 @@ class Status(Record):
 
     step: Array
     _cause: Array
+    # How the run was computed, so that the advice offers only what the user does not yet have.
+    _float32: bool = static(default=False, kw_only=True)
+    _factored: bool = static(default=False, kw_only=True)
 
     @property
     def ok(self) -> Array:
@@ -85,7 +130,11 @@ class Status(Record):
             return "traced"
         causes, steps = np.asarray(self._cause), np.asarray(self.step)
         bad = [tuple(index) for index in np.argwhere(causes).tolist()]
-        lines = [_TEXT[Cause(causes[index])].format(row=steps[index]) + "." for index in bad[:3]]
+        cures = {
+            "or_sqrt": "" if self._factored else ", or use form='sqrt'",
+            "or_float64": f", or {float64_advice()}" if self._float32 else "",
+        }
+        lines = [_TEXT[Cause(causes[k])].format(row=steps[k], **cures) + "." for k in bad[:3]]
         if not bad or not causes.ndim:
             return lines[0] if bad else "ok"
         listed = (f"Sequence {', '.join(map(str, k))}: {line}" for k, line in zip(bad, lines))  # noqa: B905
@@ -103,12 +152,28 @@ def status_of(cause: Array | int, step: Array | int) -> Status:
 
 def first_of(status: Status, otherwise: Status) -> Status:
     """Return `status` unless it is ok."""
-    return select(status.ok, otherwise, status)
+    return replaced_if(status.ok, status, otherwise)
+
+
+def replaced_if(condition: Array, status: Status, other: Status) -> Status:
+    """Return `status`, with the cause and the row of `other` where `condition` holds."""
+    step = jnp.where(condition, other.step, status.step)
+    return evolve(status, step=step, _cause=jnp.where(condition, other._cause, status._cause))
+
+
+def computed_with(status: Status, dtype: np.dtype, factored: bool = False) -> Status:
+    """Record the run's type, and whether its form carries a factor."""
+    return evolve(status, _float32=bool(dtype == np.float32), _factored=factored)
+
+
+def is_failure(cause: Array) -> Array:
+    """Say whether a cause means that the numbers broke down."""
+    return (cause > 0) & ((cause <= int(Cause.OVERFLOW)) | (cause >= int(Cause.INVALID_Q)))
 
 
 def failed(status: Status) -> Array:
     """Say whether the numbers broke down, rather than merely being suspect."""
-    return (status._cause > 0) & (status._cause <= int(Cause.OVERFLOW))
+    return is_failure(status._cause)
 
 
 def announce(status: Status, verb: str) -> None:

@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array
 
 from jkf._base.arrays import HostOrDevice, first_index, float_type, readable
-from jkf._linalg.products import as_matrix, symmetrise
+from jkf._linalg.factor import ldl
+from jkf._linalg.products import as_matrix, diagonal, restrict, symmetrise
+from jkf._xla.limits import is_small
 
 
 def compact(cov: Array, size: int) -> Array:
@@ -30,7 +32,12 @@ def check_covariance(
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]) or not cov.size:
         raise ValueError(
             f"{name} must be a scalar, a vector of variances or a square matrix, but it has shape "
-            f"{shape}. In a model, wrap a field that changes with time in jkf.PerStep."
+            f"{shape}"
+            + (
+                " on each row."
+                if rows
+                else ". In a model, wrap a field that changes with time in jkf.PerStep."
+            )
         )
     values = readable(cov)
     if values is None:
@@ -72,8 +79,13 @@ def _slack(matrices: np.ndarray, eps: float) -> np.ndarray:
     return 2 * size * eps * mixed * np.abs(matrices).max((-2, -1), keepdims=True)
 
 
+def _tolerance(eps: float) -> float:
+    """Return how far rounding may have moved a correlation."""
+    return min(eps**0.5, 500 * eps if eps > 1e-10 else 1)
+
+
 def _check_matrices(name: str, matrices: np.ndarray, slack: np.ndarray, eps: float) -> None:
-    tolerance = min(eps**0.5, 500 * eps if eps > 1e-10 else 1)
+    tolerance = _tolerance(eps)
     variances = np.diagonal(matrices, axis1=-2, axis2=-1)
     # Correlations have no units. A variance of zero has no scale but the rounding around it.
     deviations = np.sqrt(np.where(variances > 0, variances, slack[..., 0] / tolerance))
@@ -84,7 +96,8 @@ def _check_matrices(name: str, matrices: np.ndarray, slack: np.ndarray, eps: flo
         raise ValueError(
             f"{name} must be symmetric, but its entry{first_index(lopsided)} is "
             f"{matrices[lopsided][0]:g} and the mirrored one is {matrices.mT[lopsided][0]:g}. "
-            "If it is a factor L, pass L @ L.T; if its rows are steps, wrap it in jkf.PerStep."
+            "If it is a factor L, pass L @ L.T"
+            + ("." if matrices.ndim > 2 else "; if its rows are steps, wrap it in jkf.PerStep.")
         )
     least = np.linalg.eigvalsh(correlations)[..., 0]
     indefinite = least < -tolerance * matrices.shape[-1]
@@ -102,3 +115,29 @@ def standard_normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Arra
     They are made in float32, several times faster than in float64, and end near 5.3 sigma.
     """
     return jax.random.normal(key, shape, np.float32).astype(dtype)
+
+
+def is_covariance(cov: Array) -> Array:
+    """Say whether traced variances, a matrix or its blocks would pass `check_covariance`."""
+    cov = jax.lax.stop_gradient(cov)
+    if cov.ndim != 2:
+        return (cov >= 0).all() if cov.ndim == 1 else jax.vmap(is_covariance)(cov).all()
+    size, eps = len(cov), float(jnp.finfo(cov.dtype).eps)
+    if size == 1:
+        return cov[0, 0] >= 0
+    eye, tolerance = np.eye(size, dtype=cov.dtype), _tolerance(eps)
+    cov = restrict(cov, diagonal(cov) != jnp.inf, 0)
+    variances, slack = diagonal(cov), 2 * size * eps * (cov * (1 - eye) != 0).any() * abs(cov).max()
+    # Adding the tolerance, in each component's own units, makes a valid matrix positive definite.
+    margin = size * jnp.where(variances > 0, tolerance * variances, jnp.where(slack > 0, slack, 1))
+    padded = cov + eye * margin[None, :]
+    pivots = ldl(padded).pivots if is_small(size) else diagonal(jnp.linalg.cholesky(padded))
+    return (variances >= -slack).all() & (pivots > 0).all()
+
+
+def is_singular(cov: Array) -> Array:
+    """Say whether variances, a matrix or its blocks leave some combination with no noise."""
+    cov = jax.lax.stop_gradient(cov)
+    if cov.ndim != 2:
+        return (cov == 0).any() if cov.ndim == 1 else jax.vmap(is_singular)(cov).any()
+    return ~ldl(restrict(cov, diagonal(cov) != jnp.inf)).kept.all()

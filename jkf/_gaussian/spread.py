@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jkf._base.saving import saved_as
 from jkf._linalg.least_squares import LeastSquares
-from jkf._linalg.products import matmul, sandwich, symmetrise
+from jkf._linalg.products import diagonal, matmul, sandwich, symmetrise
 from jkf._linalg.tangents import flush, negligible
 
 
@@ -16,6 +16,9 @@ class Factored(NamedTuple):
 
     factor: Array
     cov: Array
+
+
+Finite = Array | Factored
 
 
 @saved_as("Regression")
@@ -32,6 +35,7 @@ class Regression(NamedTuple):
     remainder: Array  # what rounding took from the base when a huge offset was added
     log_det: Array  # of the information about z
     collapsible: Array  # whether one covariance could hold the belief without losing digits
+    start: tuple[Array, Array, Array]  # z's estimate, a factor of its covariance, and what is known
 
 
 class PartlyDiffuse(NamedTuple):
@@ -41,7 +45,7 @@ class PartlyDiffuse(NamedTuple):
     because at first it can be so large that adding it to `finite` would lose every digit.
     """
 
-    finite: "Array | Factored"
+    finite: Finite
     directions: Array  # the columns of `wide` and `unknown`
     at_first_row: Array  # the belief already describes x_1, so the next prediction leaves it be
     known: Array | None = None  # marks the columns of `wide`; None if there are none
@@ -76,6 +80,13 @@ def finite_cov(spread: Spread) -> Array:
         cov, wide = finite_cov(spread.finite), spread.wide
         return cov + matmul(wide, wide.T) if wide.size else cov
     return spread.cov if isinstance(spread, Factored) else spread
+
+
+def variances_of(spread: Spread) -> Array:
+    """Return the diagonal of `finite_cov`."""
+    if isinstance(spread, PartlyDiffuse):
+        return variances_of(spread.finite) + jnp.square(spread.wide).sum(1)
+    return diagonal(finite_cov(spread))
 
 
 def projected_cov(spread: Spread, H: Array, R: Array) -> Array:

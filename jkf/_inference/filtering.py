@@ -8,7 +8,7 @@ from jax import Array
 from jkf._base.memory import require_room
 from jkf._base.records import assemble, evolve
 from jkf._engine import driver
-from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs, Row
 from jkf._engine.failures import nan_after_failure, nan_if
 from jkf._engine.outputs import innovation_of, residual_of
@@ -46,7 +46,8 @@ def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         [1.0, 2.0]
     """
     data = read_data(model, y, u)
-    result = _filter(staged_for(model, data), data, plan_for(method, model, data.y.shape[-1]))
+    plan = plan_for(method, model, data.y.shape[-1])
+    result = apart_from_failures(_filter, staged_for(model, data), data, plan)
     announce(result.status, "filter")
     return evolve(result, _space=getattr(model, "state_space", None))
 
@@ -56,7 +57,7 @@ def require_history(verb: str, system: System, data: Data, matrices: int) -> Non
     n, m = system.motion.size, system.sensor.size
     row = matrices * n * n + 2 * (n + m) + (0 if system.linear else n * (n + m))
     require_room(
-        f"jkf.{verb} on {data.runs:,} sequence(s) of {data.steps:,} rows and {n} states",
+        f"jkf.{verb} on {data.runs} sequence(s) of {data.steps} rows and {n} states",
         data.runs * data.steps * row * data.y.dtype.itemsize,
         "Use jkf.log_likelihood, which stores no history, or go in pieces, each with the "
         "previous piece's .last as its prior.",

@@ -13,21 +13,35 @@ import numpy as np
 from jax import Array
 
 from jkf._base.arrays import cast, float_type
-from jkf._base.records import Record, lazy, static
-from jkf._base.warn import warn
+from jkf._base.records import Record, evolve, lazy, static
+from jkf._base.types import PyTree
+from jkf._engine.diffuse_start import collapsed_if_ready
 from jkf._engine.failures import is_finite, nan_if, prediction_cause, update_cause
 from jkf._engine.outputs import LinearRow, innovation_of, residual_of
-from jkf._engine.status import announce, status_of
+from jkf._engine.precision import lone_step_cause
+from jkf._engine.status import Cause, announce, computed_with, is_failure, status_of
+from jkf._engine.validity import blaming_space, has_noiseless_reading, invalid_field, space_cause
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian, spread_of
 from jkf._gaussian.gaussian import belief as as_belief
+from jkf._gaussian.spread import finite_cov
 from jkf._inference.forecasting import belief_for
+from jkf._linalg.products import diagonal
 from jkf._model import declare, system
 from jkf._model.data import read_inputs, read_measurements, require_width, typed_inputs
-from jkf._model.models import LinearModel, Model, NonlinearModel, per_step_fields, require_model
+from jkf._model.models import (
+    LinearModel,
+    Model,
+    NonlinearModel,
+    is_checked,
+    per_step_fields,
+    require_model,
+)
 from jkf._model.precision import warn_if_digits_are_lost
 from jkf._model.staged import staged
+from jkf._model.wrappers import without_blocks
 from jkf._step import step
+from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.method import Method, Plan, plan_for
 from jkf._step.protocols import Form
 from jkf._step.step import State
@@ -57,6 +71,7 @@ class Updated(Record):
     _packed: Array
     _n: int = static()
     _m: int = static()
+    _factored: bool = static(default=False)
 
     innovation = _field("innovation")
     innovation_cov = _field("innovation_cov")
@@ -94,7 +109,8 @@ def _unpack(row: Updated) -> dict[str, Any]:
     }
     given = weights if weights.shape[-1] else jnp.ones_like(fields["innovation"])
     fields["weights"] = jnp.where(jnp.isnan(fields["innovation"]), jnp.nan, given)
-    return fields | {"status": status_of(fields["status"], 0), "rejected": fields["rejected"] > 0}
+    status = computed_with(status_of(fields["status"], 0), row._packed.dtype, row._factored)
+    return fields | {"status": status, "rejected": fields["rejected"] > 0}
 
 
 def predict(
@@ -108,11 +124,9 @@ def predict(
         u: this step's row of inputs.
         method: a `Method`.
     """
-    model, belief, _, u = _read(model, belief, None, u, "f")
-    new = _predict(model, belief, u, None if method is None else plan_for(method, model, 1))
-    if math.isnan(_first(new.mean)):
-        cause = prediction_cause(isinstance(model, LinearModel))
-        warn(f"jkf.predict: {status_of(int(cause), 0)}")
+    new, cause = _predict(*_read(model, belief, None, u, "f"), _plan(method, model, belief, 1))
+    if not isinstance(cause, jax.core.Tracer) and np.asarray(cause):
+        announce(computed_with(status_of(cause, 0), new.mean.dtype), "predict")
     return new
 
 
@@ -133,16 +147,20 @@ def update(
     """
     if y is None:
         raise TypeError("y must be a row of measurements, not None. Mark a missing one with NaN.")
-    model, belief, y, u = _read(model, belief, y, u, "h")
-    plan = None if method is None else plan_for(method, model, y.size)
-    new, row = _update(model, belief, y, u, plan)
-    if _first(row._packed):
+    arguments = _read(model, belief, y, u, "h")
+    new, row = _update(*arguments, _plan(method, model, belief, arguments[2].size))
+    if not isinstance(row._packed, jax.core.Tracer) and np.asarray(row._packed)[0]:
         announce(row.status, "update")
     return new, row
 
 
-def _first(array: Array) -> float:
-    return 0 if isinstance(array, jax.core.Tracer) else np.asarray(array)[0]
+def _plan(method: Method | None, model: Model, belief: Belief, channels: int) -> Plan | None:
+    """Return the plan, or None for the usual one, which then costs no time to pass."""
+    traced = isinstance(getattr(belief, "cov", None), jax.core.Tracer)
+    if method is None and not traced and is_checked(model):
+        return None
+    plan = plan_for(method, model, channels)
+    return evolve(plan, validate=True) if traced else plan
 
 
 def _is_ready(model: Any, belief: Any, y: Any, u: Any) -> bool:
@@ -193,18 +211,42 @@ def _start(model: Model, belief: Any, y: Any, u: Any, plan: Plan) -> tuple[Form,
 
 
 @jax.jit
-def _predict(model: Model, belief: Belief, u: Any, plan: Plan | None) -> Gaussian:
-    plan = plan or plan_for(None, model, 1)
-    form, state = _start(model, belief, None, u, plan)
-    new, _ = step.predict(plan, form, system.motion(model, state.mean, u).at({}, u), state)
-    return nan_if(~is_finite(new), as_belief(*new))
+def _predict(
+    model: Model, belief: Belief, y: None, u: PyTree, plan: Plan | None
+) -> tuple[Gaussian, Array]:
+    plan = plan or _usual_plan(model)
+    form, state = _start(model, belief, y, u, plan)
+    motion = system.motion(model, state.mean, u)
+    f = motion.at({}, u)
+    new, local = step.predict(plan, form, f, state)
+    cause = ~is_finite(new) * jnp.int32(prediction_cause(isinstance(model, LinearModel)))
+    # R is not known here, so only the states that noise drives are judged for rounding.
+    doubt = lone_step_cause(f.source, state, new, diagonal(local.noise), jnp.asarray(True))
+    cause = _overall_cause(plan, state, {"Q": f.cov}, cause, doubt)
+    cause = blaming_space(cause, space_cause(plan, state.mean, (motion.size, motion.size), f))
+    return nan_if(is_failure(cause), as_belief(*new)), cause
+
+
+def _usual_plan(model: Model) -> Plan:
+    return evolve(plan_for(None, model, 1), validate=False)
+
+
+def _overall_cause(
+    plan: Plan, state: State, noises: dict[str, Array], cause: Array, doubt: Array
+) -> Array:
+    """Return the first of: an invalid covariance, the step's failure, and a doubt about it."""
+    cause = jnp.where(cause > 0, cause, doubt)
+    if not plan.validate:
+        return jnp.where(is_finite(state), cause, int(Cause.INVALID_BELIEF))
+    invalid = invalid_field(noises | {"belief": finite_cov(state.spread)})
+    return jnp.where(invalid > 0, invalid, cause)
 
 
 @jax.jit
 def _update(
     model: Model, belief: Belief, y: Array, u: Any, plan: Plan | None
 ) -> tuple[Gaussian, Updated]:
-    plan = plan or plan_for(None, model, 1)
+    plan = plan or _usual_plan(model)
     form, state = _start(model, belief, y, u, plan)
     sensor = system.sensor(model, state.mean, u)
     if y.ndim > 1:
@@ -216,6 +258,14 @@ def _update(
     require_width(y.shape, sensor.width, "the model measures that many")
     new, evidence = step.update(plan, form, h, state, y, ~jnp.isnan(y))
     cause = update_cause(plan, isinstance(model, LinearModel), new, evidence)
+    n, m = evidence.gain.shape
+    noiseless = has_noiseless_reading(sensor, {})
+    doubt = lone_step_cause(h.source, state, new, jnp.zeros(n, y.dtype), noiseless, evidence)
+    # `predict` has no status. If an invalid Q made it fail, this is where that shows.
+    noises = {"Q": jnp.atleast_1d(without_blocks(model.Q)), "R": h.cov}
+    cause = _overall_cause(plan, state, noises, cause, doubt)
+    cause = blaming_space(cause, space_cause(plan, state.mean, (n, m), h))
+    broke = is_failure(cause)
     innovation, residual = innovation_of(evidence), residual_of(h, y, ~jnp.isnan(y), new.mean)
     _, H, R = evidence.sensor
     local = LinearRow(H, H, R, state.spread, H, innovation, evidence.weights, form, plan.outliers)
@@ -223,14 +273,17 @@ def _update(
         "status": cause,
         "rejected": evidence.rejected,
         "nis": evidence.nis,
-        "log_likelihood": jnp.where(cause > 0, -jnp.inf, evidence.log_likelihood),
+        "log_likelihood": jnp.where(broke, -jnp.inf, evidence.log_likelihood),
         "innovation": innovation,
         "residual": residual,
         "innovation_cov": local.innovation_cov,
         "residual_cov": local.residual_cov,
         "gain": local.gain,
     }
-    n, m = evidence.gain.shape
     parts = jax.tree.leaves([*map(fields.get, _shapes(n, m)), evidence.weights])
     packed = jnp.concatenate([part.reshape(-1).astype(y.dtype) for part in parts])
-    return nan_if(cause > 0, as_belief(*new)), Updated(packed, n, m)
+    if isinstance(form, DiffuseForm):  # then the next call can go back to the plain filter
+        new = collapsed_if_ready(form, new, jnp.asarray(True))
+    return nan_if(broke, as_belief(*new)), Updated(
+        packed, n, m, not plan.base_form.carries_covariance
+    )

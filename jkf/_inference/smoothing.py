@@ -6,7 +6,7 @@ import jax
 
 from jkf._base.records import evolve
 from jkf._engine import backward, driver
-from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import nan_if
 from jkf._engine.outputs import innovation_of
@@ -31,7 +31,8 @@ def smooth(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         A `Smoothed`.
     """
     data = read_data(model, y, u)
-    result = _smooth(staged_for(model, data), data, plan_for(method, model, data.y.shape[-1]))
+    plan = plan_for(method, model, data.y.shape[-1])
+    result = apart_from_failures(_smooth, staged_for(model, data), data, plan)
     announce(result.status, "smooth")
     return evolve(result, _space=getattr(model, "state_space", None))
 

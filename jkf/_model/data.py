@@ -20,6 +20,7 @@ from jkf._base.arrays import (
 )
 from jkf._base.records import Record, evolve, is_traced, static
 from jkf._model.declare import matrix_shape
+from jkf._model.gaps import require_numbers
 from jkf._model.models import LinearModel, Model, require_model
 from jkf._model.precision import warn_if_digits_are_lost
 from jkf._model.wrappers import PerRun, map_inputs
@@ -39,7 +40,7 @@ class Data(Record):
 
     @property
     def runs(self) -> int:
-        return len(self.y) if self.y.ndim == 3 else 1
+        return self.y.shape[0] if self.y.ndim == 3 else 1
 
     def take(self, chosen: Any) -> "Data":
         """Return the batch of the chosen sequences."""
@@ -70,6 +71,7 @@ def read_data(model: Model, y: Any, u: Any, *, trust_r: bool = True) -> Data:
             )
         require_width(y.shape if y.ndim > 1 else (1,), width, "H has that many rows")
     y = y[:, None] if y.ndim == 1 else y
+    require_numbers(model, y)
     per_run = isinstance(u, PerRun)
     if per_run and y.ndim != 3:
         raise ValueError(
@@ -147,6 +149,7 @@ def inputs_for(
     """Return the inputs of a verb that takes no measurements, and the run's type."""
     u = read_inputs(u, leading, "steps" if len(leading) == 1 else "runs and steps")
     dtype = float_type(model, u, others)
+    require_numbers(model, None)
     warn_if_digits_are_lost(None, None, u, dtype)
     return typed_inputs(model, u, dtype), dtype
 

@@ -27,8 +27,12 @@ def linear(fields: Fields, changed: Collection[str]) -> Fields:
     n, columns = matrix_shape(fields["F"])
     if n != columns:
         raise ValueError(
-            f"F must be square, (n, n), but it has shape {(n, columns)}. "
-            "If its rows are steps, wrap it in jkf.PerStep."
+            f"F must be square, (n, n), but it has shape {(n, columns)}"
+            + (
+                " at each step."
+                if isinstance(fields["F"], PerStep)
+                else ". If its rows are steps, wrap it in jkf.PerStep."
+            )
         )
     m = matrix_shape(fields["H"])[0]
     _require_shape("H", fields["H"], (None, n), f"F has {n} states")
@@ -123,18 +127,37 @@ def _checked(name: str, field: Any, infinite_r: bool) -> Any:
     rows = int(isinstance(field, PerStep))
     array = as_array(name, field.array if rows else field)
     shape = array.shape[rows:]
+    values = readable(array) if rows and name in ("H", "D", "R", "r_mean") else None
+    if values is not None and np.isnan(values).any():
+        # NaN may stand for a missing reading's entries. Each run checks that against its y.
+        _checked(name, assemble(PerStep, array=_without_nan(name, values)), infinite_r)
+        return field
     if name in _COVARIANCES:
         array = check_covariance(name, array, rows=rows, infinite=name == "R" and infinite_r)
     else:
         rank, wanted = (2, "a matrix") if name in _MATRICES else (1, "a vector")
         if len(shape) not in (0, rank) or not array.size:
             fix = f"If it changes with time, wrap it: jkf.PerStep({name})."
-            if len(shape) < rank:
+            if rows:
+                fix = "Give the PerStep one axis for time, and then the field's own."
+            if rows and len(shape) < rank:
+                fix = "For one row a step, as with regressors X, write X[:, None, :]."
+                fix += " For one column, write X[:, :, None]."
+            elif len(shape) < rank:
                 fix = f"Write one row as [[a, b]] and one column as [[a], [b]]. {fix}"
             subject = f"Each row of {name}" if rows else name
             raise ValueError(f"{subject} must be {wanted} or a scalar, not of shape {shape}. {fix}")
         require_finite(name, array)
     return assemble(PerStep, array=array) if rows else array
+
+
+def _without_nan(name: str, rows: np.ndarray) -> np.ndarray:
+    """Return per-step values with zeros for NaN, and for the covariances of a NaN variance."""
+    unknown = np.isnan(rows)
+    if name == "R" and rows.ndim == 3 and rows.shape[1] == rows.shape[2]:
+        channels = np.diagonal(unknown, axis1=1, axis2=2)
+        unknown = unknown | unknown.mT | channels[:, :, None] | channels[:, None, :]
+    return np.where(unknown, 0, rows)
 
 
 def row_shape(field: Any) -> tuple[int, ...]:

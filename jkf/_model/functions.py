@@ -1,66 +1,21 @@
 """Checks users' functions by tracing them, and turns what JAX says into advice."""
 
+import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from jkf._base.records import is_traced, unseal
-from jkf._xla.rewrite import Rule, fusable, rewritten
-from jkf.spaces import SE2, Angles
-
-
-class _PastTheEnd(Exception):
-    """A constant index is outside its array."""
-
-
-def _has_fill(params: dict[str, Any]) -> bool:
-    """Say whether the user gave a value for what lies outside; JAX's own is NaN."""
-    return params.get("fill_value") is not None and not np.isnan(params["fill_value"])
-
-
-def _check_indices(equation: JaxprEqn, inputs: Sequence[Any]) -> None:
-    """JAX clamps or drops an index that is out of range, without a word."""
-    shape, params = np.shape(inputs[0]), equation.params
-    if equation.primitive.name == "dynamic_slice":
-        starts = list(enumerate(inputs[1:]))
-    elif is_traced(inputs[1]) or _has_fill(params):
-        return
-    else:
-        numbers = params["dimension_numbers"]
-        gathers = equation.primitive.name == "gather"
-        axes = numbers.start_index_map if gathers else numbers.scatter_dims_to_operand_dims
-        starts = [(axis, np.asarray(inputs[1])[..., k]) for k, axis in enumerate(axes)]
-    for axis, start in starts:
-        if is_traced(start):
-            continue
-        start = np.asarray(start)
-        extent = params["slice_sizes"][axis] if "slice_sizes" in params else 1
-        outside = start[(start < 0) | (start + extent > shape[axis])]
-        if outside.size:
-            index = outside[0] - shape[axis] if outside[0] < 0 else outside[0]
-            raise _PastTheEnd(f"index {index} is out of bounds for an array of shape {shape}")
-
-
-def _check_bodies(equation: JaxprEqn, inputs: Sequence[Any]) -> None:
-    """Look inside branches and loops too."""
-    names = ("jaxpr", "cond_jaxpr", "body_jaxpr")
-    bodies = [equation.params[name] for name in names if name in equation.params]
-    for body in equation.params.get("branches", bodies):
-        shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in body.in_avals]
-        jax.eval_shape(rewritten(jaxpr_as_fun(body), _CHECKS), *shapes)
-
-
-_SCATTERS = [f"scatter{kind}" for kind in ("", "-add", "-sub", "-mul", "-min", "-max")]
-_CHECKS: dict[str, Rule] = {
-    **dict.fromkeys(["dynamic_slice", "gather", *_SCATTERS], _check_indices),
-    **dict.fromkeys(["cond", "scan", "while"], _check_bodies),
-}
+from jkf._base.records import unseal
+from jkf._model.indexing import INDEX_CHECKS, PastTheEnd
+from jkf._xla.rewrite import fusable, primitives_in, rewritten
+from jkf.spaces import Angles, Space
+from jkf.spaces._space import is_built_in, pull, push
 
 
 class Traced(NamedTuple):
@@ -68,6 +23,7 @@ class Traced(NamedTuple):
 
     output: jax.ShapeDtypeStruct
     reads: dict[str, bool]  # by argument
+    reverse_only: bool  # whether it has a custom_vjp, which rules out forward mode
 
 
 def trace(name: str, function: Callable[..., Any], **arguments: Any) -> Traced:
@@ -75,13 +31,13 @@ def trace(name: str, function: Callable[..., Any], **arguments: Any) -> Traced:
     call = f"{name}({', '.join(arguments)})"
     _require_arguments(name, call, unseal(function), len(arguments))
     shapes = ", ".join(f"{key} {_describe(value)}" for key, value in arguments.items())
-    checked = rewritten(lambda *args: _as_vector(function(*args)), _CHECKS)
+    checked = rewritten(lambda *args: _as_vector(function(*args)), INDEX_CHECKS)
     try:
         traced, output = jax.make_jaxpr(checked, return_shape=True)(*arguments.values())
-    except _PastTheEnd as error:
+    except PastTheEnd as error:
         raise ValueError(
             f"{call} indexes past the end of an array: {error}. It gets {shapes}; "
-            "indices count from 0."
+            "indices count from 0. To ignore or clip such an index, pass mode= to .at[]."
         ) from None
     except Exception as error:
         raise explained(call, shapes, error) from error
@@ -94,7 +50,8 @@ def trace(name: str, function: Callable[..., Any], **arguments: Any) -> Traced:
     used_ids = set(map(id, used))
     variables = jax.tree.unflatten(jax.tree.structure([*arguments.values()]), traced.jaxpr.invars)
     reads = (any(id(v) in used_ids for v in jax.tree.leaves(tree)) for tree in variables)
-    return Traced(output, dict(zip(arguments, reads, strict=True)))
+    reverse_only = any(name.startswith("custom_vjp") for name in primitives_in(traced.jaxpr))
+    return Traced(output, dict(zip(arguments, reads, strict=True)), reverse_only)
 
 
 def _as_vector(value: Any) -> Array:
@@ -154,16 +111,24 @@ def explained(call: str, shapes: str, error: Exception) -> Exception:
     return kind(f"{call} failed on {shapes}: {type(error).__name__}: {error}.{fix}")
 
 
-class _UsersSpace(NamedTuple):
+class PreparedSpace(NamedTuple):
+    """A space whose functions are traced once. `jkf.spaces._space` explains the tangent maps."""
+
     plus: Callable[..., Array]
     minus: Callable[..., Array]
+    push: Callable[..., Array]
+    pull: Callable[..., Array]
+    built_in: bool
 
 
-def prepared_space(space: Any, dtype: np.dtype) -> Any:
+def prepared_space(space: Space | None, dtype: np.dtype) -> Space:
     """Return a space as a filter calls it. No space is a vector with no angles."""
-    if space is None or isinstance(space, Angles | SE2):
+    if space is None or isinstance(space, Angles):
         return Angles() if space is None else space
-    return _UsersSpace(prepared(space.plus, dtype), prepared(space.minus, dtype))
+    plus, minus = prepared(space.plus, dtype), prepared(space.minus, dtype)
+    plain = space if is_built_in(space) else SimpleNamespace(plus=plus, minus=minus)
+    maps = (jax.jit(functools.partial(tangent, plain), inline=True) for tangent in (push, pull))
+    return PreparedSpace(plus, minus, next(maps), next(maps), is_built_in(space))
 
 
 def error_size(name: str, space: Any, value: Any) -> int:

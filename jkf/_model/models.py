@@ -6,7 +6,8 @@ from typing import Any, Self
 from jax import Array
 
 from jkf._base import options
-from jkf._base.records import Record, assemble, fields_of, static
+from jkf._base.arrays import readable
+from jkf._base.records import AnyRecord, Record, assemble, fields_of, is_traced, static
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
@@ -18,6 +19,22 @@ Field = Array | PerStep
 
 def _with_changes(model: Record, changes: dict[str, Any]) -> dict[str, Any]:
     return options.with_changes(model, fields_of(model), changes)
+
+
+def _fill(model: AnyRecord, fields: dict[str, Any], checked: bool) -> AnyRecord:
+    """Set a model's fields, and note whether the checks could read its covariances."""
+    prior = fields["prior"]
+    checked = checked and not is_traced((fields["Q"], fields["R"], prior))
+    if checked and isinstance(prior, Gaussian):  # it may have been made under jit, unchecked
+        cov = readable(prior.cov)
+        checked = cov is not None and bool((cov.diagonal() >= 0).all())
+    vars(model).update(fields, _checked=checked)
+    return model
+
+
+def is_checked(model: Record) -> bool:
+    """Say whether Q, R and the prior are known to be valid. A copy that JAX makes is not."""
+    return vars(model).get("_checked", False)
 
 
 class LinearModel(Record):
@@ -66,11 +83,12 @@ class LinearModel(Record):
         r_mean: Any = None,
     ) -> None:
         fields = dict(F=F, Q=Q, H=H, R=R, prior=prior, B=B, D=D, q_mean=q_mean, r_mean=r_mean)
-        vars(self).update(declare.linear(fields, fields))
+        _fill(self, declare.linear(fields, fields), checked=True)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, and checked."""
-        return assemble(type(self), **declare.linear(_with_changes(self, changes), changes))
+        fields = declare.linear(_with_changes(self, changes), changes)
+        return _fill(assemble(type(self)), fields, is_checked(self))
 
 
 class NonlinearModel(Record):
@@ -126,11 +144,12 @@ class NonlinearModel(Record):
         fields = dict(f=f, Q=Q, h=h, R=R, prior=prior, q_mean=q_mean, r_mean=r_mean)
         fields |= dict(noise_in_f=noise_in_f, noise_in_h=noise_in_h)
         fields |= dict(state_space=state_space, measurement_space=measurement_space)
-        vars(self).update(declare.nonlinear(fields, fields))
+        _fill(self, declare.nonlinear(fields, fields), checked=True)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, and checked."""
-        return assemble(type(self), **declare.nonlinear(_with_changes(self, changes), changes))
+        fields = declare.nonlinear(_with_changes(self, changes), changes)
+        return _fill(assemble(type(self)), fields, is_checked(self))
 
 
 Model = LinearModel | NonlinearModel

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jkf._base.arrays import readable
+from jkf._base.arrays import float64_advice, readable
 from jkf._base.warn import warn
 from jkf._model.declare import row_shape
 from jkf._model.models import Model
@@ -29,9 +29,8 @@ def warn_if_digits_are_lost(model: Model | None, y: Any, u: Any, dtype: np.dtype
             if deviations[column] or _hides_changes(columns[:, column], lost[column]):
                 beside = "its noise, R" if deviations[column] else "its changes from row to row"
                 warn(
-                    f"{name} loses digits in float32 that matter beside {beside}. Enable float64 "
-                    'with jax.config.update("jax_enable_x64", True) at the start, or subtract an '
-                    "origin (a map reference, the first time) from the data."
+                    f"{name} loses digits in float32 that matter beside {beside}. Subtract an "
+                    f"origin (a map reference, the first time), or {float64_advice()}."
                 )
                 return
 
@@ -47,7 +46,7 @@ def _deviations(model: Model | None, width: int) -> np.ndarray:
     variances = np.diagonal(cov, axis1=-2, axis2=-1) if len(shape) == 2 else cov
     if isinstance(model.R, Blocks):
         variances = np.tile(variances, model.R.count)
-    return unknown + np.sqrt(variances.reshape(-1, width if shape else 1).min(0))
+    return unknown + np.sqrt(np.fmin.reduce(variances.reshape(-1, width if shape else 1), 0))
 
 
 def _hides_changes(column: np.ndarray, lost: float) -> bool:

@@ -56,7 +56,8 @@ def read_matrix(name: str, matrix: Any) -> Any:
         if array.ndim - rows not in (0, 2) or not array.size:
             raise ValueError(
                 f"{name} must be a matrix or a scalar, not of shape {array.shape[rows:]}. Write "
-                f"one column as [[a], [b]]. If it changes with time, use jkf.PerStep({name})."
+                "one column as [[a], [b]]."
+                + ("" if rows else f" If it changes with time, use jkf.PerStep({name}).")
             )
         require_finite(name, array)
         return array
@@ -70,7 +71,12 @@ def read_covariance(name: str, cov: Any, size: int, why: str) -> Any:
     if row_shape(cov)[:1] not in ((), (size,)):
         raise ValueError(
             f"{name} must be a scalar or have {size} component(s), as {why}, but it has shape "
-            f"{row_shape(cov)}. If it changes with time, wrap it: jkf.PerStep({name})."
+            f"{row_shape(cov)}"
+            + (
+                " at each step."
+                if isinstance(cov, PerStep)
+                else f". If it changes with time, wrap it: jkf.PerStep({name})."
+            )
         )
     return cov
 

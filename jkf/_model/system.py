@@ -31,6 +31,7 @@ class Map(NamedTuple):
     matrix: Array | None  # the Jacobian, if the map is linear
     source: Space
     target: Space
+    reverse_only: bool = False  # whether the function has a custom_vjp, and so no forward mode
 
     def __call__(self, x: Array, deviation: Array | None = None) -> Array:
         """Return the image of `x` when the noise is `deviation` from its mean."""
@@ -41,6 +42,10 @@ class Map(NamedTuple):
             return self.function(x, jnp.zeros(self.noises, x.dtype) if noise is None else noise)
         value = self.function(x)
         return value if noise is None else self.target.plus(value, noise)
+
+    def jacobian(self, function: Callable[[Array], Array], at: Array) -> Array:
+        """Return the Jacobian of a function that calls this map."""
+        return (jax.jacrev if self.reverse_only else jax.jacfwd)(function)(at)
 
     @property
     def noises(self) -> int:
@@ -63,11 +68,13 @@ class Equation(NamedTuple):
 
     at: Callable[[dict[str, Array], Any], Map]  # of one row of the PerStep fields, and of u
     constant: dict[str, Array]  # the fields that do not change, in full shape
+    shaped: Callable[[str, Array], Array]  # gives one row of a PerStep field its full shape
     width: int  # of the value
     size: int  # of the error
     noises: int
     space: Space
     reads_u: bool
+    noise_enters: bool
 
 
 class _Names(NamedTuple):
@@ -96,14 +103,14 @@ def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
     source = functions.prepared_space(getattr(model, "state_space", None), state.dtype)
     if isinstance(model, LinearModel):
         width = size = noises = declare.matrix_shape(fields[names.matrix])[0]
-        enters, function, target = False, None, source
+        enters, function, target, reverse_only = False, None, source, False
         reads_u = _check_linear_inputs(names.inputs, fields[names.inputs], u)
     else:
         enters = getattr(model, f"noise_in_{names.function}")
-        width, size, noises, reads_u = _check_function(model, names, state, u)
+        width, size, noises, reads_u, reverse_only = _check_function(model, names, state, u)
         function = functions.prepared(getattr(model, names.function), state.dtype)
-        space = model.state_space if names is _MOTION else model.measurement_space
-        target = functions.prepared_space(space, state.dtype)
+        space = model.measurement_space
+        target = source if names is _MOTION else functions.prepared_space(space, state.dtype)
 
     def shaped(name: str, field: Array | Blocks) -> Array:
         field = jax.tree.map(lambda array: array.astype(state.dtype), field)
@@ -131,9 +138,9 @@ def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
             return value + matvec(now[names.inputs], u.reshape(-1)) if reads_u else value
 
         cov, mean, matrix = now[names.cov], now.get(names.mean), now.get(names.matrix)
-        return Map(image, cov, mean, enters, matrix, source, target)
+        return Map(image, cov, mean, enters, matrix, source, target, reverse_only)
 
-    return Equation(at, constant, width, size, noises, target, reads_u)
+    return Equation(at, constant, shaped, width, size, noises, target, reads_u, enters)
 
 
 def _check_linear_inputs(name: str, matrix: Any, u: Any) -> bool:
@@ -155,14 +162,16 @@ def _check_linear_inputs(name: str, matrix: Any, u: Any) -> bool:
     return True
 
 
-def _check_function(model: Any, names: _Names, state: Array, u: Any) -> tuple[int, int, int, bool]:
+def _check_function(
+    model: Any, names: _Names, state: Array, u: Any
+) -> tuple[int, int, int, bool, bool]:
     name, cov = names.function, getattr(model, names.cov)
     arguments = {"x": jax.ShapeDtypeStruct(state.shape, state.dtype), "u": u}
     enters = getattr(model, f"noise_in_{name}")
     if enters:
         noise = jax.ShapeDtypeStruct(declare.row_shape(cov)[:1], state.dtype)
         arguments["w" if name == "f" else "v"] = noise
-    output, reads = functions.trace(name, getattr(model, name), **arguments)
+    output, reads, reverse_only = functions.trace(name, getattr(model, name), **arguments)
     if names is _MOTION and output.shape != state.shape:
         raise ValueError(
             f"f must return a state of shape {state.shape}, like the prior's mean, but it "
@@ -175,7 +184,7 @@ def _check_function(model: Any, names: _Names, state: Array, u: Any) -> tuple[in
     why = f"{names.cov} has {noises}" if enters else f"it is added to {name}'s {size}"
     declare.require_size(names.cov, cov, noises, f"{why} (noise_in_{name} is False)")
     declare.require_size(names.mean, getattr(model, names.mean), noises, why)
-    return output.size, size, noises, reads["u"]
+    return output.size, size, noises, reads["u"], reverse_only
 
 
 def start(belief: Belief, dtype: np.dtype) -> Gaussian:
@@ -202,7 +211,7 @@ def system(
     """Check that `model` can run for `steps` rows of `u`, and put it in the algorithms' terms."""
     varying = per_step_fields(model)
     for name, rows in varying.items():
-        if len(rows) != steps:
+        if rows.shape[0] != steps:
             raise ValueError(
                 f"{name} is a PerStep with {len(rows)} rows, but the run has {steps}. "
                 "Give it one row per step."

@@ -1,7 +1,5 @@
 """The filter that applies one gain at every row."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +7,16 @@ from jax import Array
 
 from jkf._base.memory import require_room
 from jkf._base.records import Record
+from jkf._base.types import ArrayLike, InputsLike
 from jkf._engine import driver
-from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs, Row
 from jkf._engine.failures import nan_after_failure
 from jkf._engine.outputs import innovation_of
 from jkf._engine.status import Status, announce
 from jkf._gaussian.diffuse import is_diffuse
+from jkf._linalg.factor import ldl
+from jkf._linalg.products import diagonal, restrict
 from jkf._model.data import Data, read_data
 from jkf._model.models import LinearModel
 from jkf._step.forms.fixed_gain import FixedForm
@@ -41,30 +42,32 @@ class Tracked(Record):
         return f"Tracked(mean of shape {np.shape(self.mean)}, status: {self.status})"
 
 
-def track(model: LinearModel, gain: Array, y: Any, u: Any) -> Tracked:
-    """Filter from the prior's mean with this gain."""
+def track(model: LinearModel, steady: tuple[Array, ...], y: ArrayLike, u: InputsLike) -> Tracked:
+    """Filter from the prior's mean, given the steady gain, its two covariances and S."""
     if is_diffuse(model.prior):
         raise ValueError(
             "The model's prior is Diffuse, but a fixed gain needs a mean to start from. Use "
             "model.replace(prior=jkf.Gaussian(mean, cov)) in jkf.steady_state, or use jkf.filter."
         )
     data = read_data(model, y, u)
-    result = _track(model, gain, data, plan_for(None, model, data.y.shape[-1]))
+    result = apart_from_failures(
+        _track, model, data, plan_for(None, model, data.y.shape[-1]), steady
+    )
     announce(result.status, "SteadyState.filter")
     return result
 
 
 @jax.jit
-def _track(model: LinearModel, gain: Array, data: Data, plan: Plan) -> Tracked:
+def _track(model: LinearModel, data: Data, plan: Plan, steady: tuple[Array, ...]) -> Tracked:
     system, dtype = system_for(model, data), data.y.dtype
+    gain, predicted, filtered, S = (matrix.astype(dtype) for matrix in steady)
     n, m = gain.shape
     require_room(
         f"The fixed-gain filter on {data.runs:,} sequence(s) of {data.steps:,} rows and {n} states",
         data.runs * data.steps * (n + m) * dtype.itemsize,
         "Go in pieces, each with the previous piece's last mean in its prior.",
     )
-    # No likelihood is reported, so nothing is whitened.
-    form = FixedForm(gain.astype(dtype), jnp.zeros((1, m), dtype), jnp.zeros((), dtype))
+    form = FixedForm(gain, predicted, filtered, ldl(restrict(S, diagonal(S) != jnp.inf)))
 
     def keep(row: Row) -> tuple[Array, Array]:
         return row.filtered.mean, innovation_of(row.evidence)

@@ -127,7 +127,7 @@ def _descend(problem: Problem, gain: Array) -> Array:
         update = update_at(problem, cov)
         # In exact arithmetic no variance ever rises, so one that stops falling is down to rounding.
         falling &= (count == 0) | (jnp.abs(diagonal(cov)) < (1 - 4 * eps) * diagonal(old))
-        falling &= stable & (update.dropped == 0)
+        falling &= stable & ~update.singular
         return count + 1, falling, jnp.where(stable | (count == 0), cov, old), update.gain
 
     start: tuple[Array, ...] = (jnp.int32(0), jnp.ones(len(gain), bool), problem.Q, gain)
@@ -158,7 +158,7 @@ def _refine(problem: Problem, P: Array) -> Solution:
         relative = matmul(shift, information)
         return jnp.abs((relative * relative.T).sum()) < 0.25**2
 
-    singular = (update.dropped > 0) & jnp.isfinite(P).all()
+    singular = update.singular & jnp.isfinite(P).all()
     ok = stable & ~singular & is_slight(blur) & is_slight(4 * correction)
     return Solution(P, ok, singular, closed.matrix)
 

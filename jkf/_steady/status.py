@@ -39,6 +39,9 @@ def _explain(status: SteadyStatus) -> str:
             return f"no steady state: {name} holds NaN or infinity. Replace it by a number."
         if name in "QR" and (np.diag(matrix) < 0).any():
             return f"no steady state: {name} has a negative variance. Keep it at zero or more."
+    if status._cause in (Cause.INVALID_Q, Cause.INVALID_R):
+        name = "Q" if status._cause == Cause.INVALID_Q else "R"
+        return f"no steady state: {name} is indefinite. Build it as L @ L.T."
     if unseen := lasting(hidden_modes(F, H)):
         return (
             f"no steady state: the mode of F with eigenvalue {_shown(unseen[0])} is undetectable. "

@@ -1,6 +1,6 @@
 """`steady_state`: the covariances and gain that a time-invariant filter settles to."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,13 @@ from jax import Array, lax
 
 from jkf._base.arrays import float_type, readable
 from jkf._base.records import Record
-from jkf._engine.status import Cause, Status, announce, status_of
+from jkf._base.types import ArrayLike, InputsLike
+from jkf._engine.status import Cause, Status, announce, computed_with, status_of
+from jkf._engine.validity import invalid_field
 from jkf._gaussian.covariance import full
 from jkf._linalg.products import diagonal, sandwich
-from jkf._model.models import LinearModel, per_step_fields, require_model
+from jkf._model.models import LinearModel, is_checked, per_step_fields, require_model
+from jkf._model.wrappers import Blocks, without_blocks
 from jkf._steady import riccati
 from jkf._steady.fixed_gain import Tracked, track
 from jkf._steady.status import SteadyStatus
@@ -37,7 +40,7 @@ class SteadyState(Record):
     status: Status
     _model: LinearModel
 
-    def filter(self, y: Any, u: Any = None) -> Tracked:
+    def filter(self, y: ArrayLike, u: InputsLike = None) -> Tracked:
         """Filter with the steady gain at every row, from the mean of the model's prior.
 
         Without gaps, the means are those of `jkf.filter` from a prior whose covariance is `cov`.
@@ -63,7 +66,8 @@ class SteadyState(Record):
             )
         if readable(self.status.step) is not None and not self.status:
             raise ValueError(f"There is no gain to filter with, as the model has {self.status}")
-        return track(self._model, self.gain, y, u)
+        steady = self.gain, self.predicted_cov, self.cov, self.innovation_cov
+        return track(self._model, steady, y, u)
 
 
 def steady_state(model: LinearModel) -> SteadyState:
@@ -99,19 +103,24 @@ def steady_state(model: LinearModel) -> SteadyState:
             f"model.{varying[0]} is a PerStep, but a steady state needs constant F, Q, H and R. "
             f"Choose one value with model.replace({varying[0]}=...)."
         )
-    matrices, status = _solve(model.F, model.Q, model.H, model.R)
+    matrices, status = _solve(model.F, model.Q, model.H, model.R, not is_checked(model))
     announce(status, "steady_state")
     return SteadyState(**matrices, status=status, _model=model)
 
 
-@jax.jit
-def _solve(F: Array, Q: Array, H: Array, R: Array) -> tuple[dict[str, Array], Status]:
+@functools.partial(jax.jit, static_argnums=4)
+def _solve(
+    F: Array, Q: Array | Blocks, H: Array, R: Array | Blocks, validate: bool
+) -> tuple[dict[str, Array], Status]:
+    Q, R = without_blocks(Q), without_blocks(R)
     dtype = float_type(F, Q, H, R)
     F, H = (jnp.atleast_2d(matrix).astype(dtype) for matrix in (F, H))
     Q, R = full(Q.astype(dtype), len(F)), full(R.astype(dtype), len(H))
     declared = riccati.Problem(F, Q, *masked(H, R, diagonal(R) != np.inf))
     values = lax.stop_gradient(declared)
     found = riccati.search(values)
+    invalid = invalid_field({"Q": Q, "R": R}) if validate else jnp.int32(0)
+    found = found._replace(ok=found.ok & (invalid == 0))
     problem, P = riccati.stand_in_unless(found.ok, declared, found.cov)
     P = riccati.with_derivative(problem, P)
     update = riccati.update_at(problem, P)
@@ -122,6 +131,6 @@ def _solve(F: Array, Q: Array, H: Array, R: Array) -> tuple[dict[str, Array], St
         innovation_cov=sandwich(jnp.where(found.ok, H, 0), P, R),
     )
     cause = jnp.where(found.singular, int(Cause.SINGULAR), int(Cause.OVERFLOW))
-    plain = status_of(jnp.where(found.ok, 0, cause), 0)
-    status = SteadyStatus(plain.step, plain._cause, values, found.closed_loop)
+    plain = status_of(jnp.where(found.ok, 0, jnp.where(invalid > 0, invalid, cause)), 0)
+    status = computed_with(SteadyStatus(plain.step, plain._cause, values, found.closed_loop), dtype)
     return {name: jnp.where(found.ok, a, jnp.nan) for name, a in matrices.items()}, status

@@ -13,7 +13,7 @@ from jkf._gaussian.diffuse import is_diffuse
 from jkf._gaussian.gaussian import Gaussian
 from jkf._linalg.factor import rounding
 from jkf._model.declare import row_shape
-from jkf._model.models import LinearModel, Model
+from jkf._model.models import LinearModel, Model, is_checked
 from jkf._step.forms import FORMS
 from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.linearisers.taylor import Taylor
@@ -88,19 +88,17 @@ class Plan(Record):
     base_form: Form = static()
     linearize: Lineariser = static()
     parallel: bool = static()
+    validate: bool = static(default=True)  # whether the run must check the model's covariances
 
     def form(self, belief: Gaussian) -> Form:
         """Return the form that can carry this belief."""
         return DiffuseForm(self.base_form) if is_diffuse(belief) else self.base_form
 
 
-_DEFAULT = Plan(None, FORMS["joseph"], Taylor(), False)
-
-
 def plan_for(method: Method | None, model: Model, channels: int) -> Plan:
     """Check that `method` can take `model`, whose rows have at most `channels` channels."""
     if method is None:
-        return _DEFAULT
+        return Plan(None, FORMS["joseph"], Taylor(), False, not is_checked(model))
     if not isinstance(method, Method):
         option = "form" if isinstance(method, str) else "linearize"
         raise TypeError(
@@ -117,7 +115,8 @@ def plan_for(method: Method | None, model: Model, channels: int) -> Plan:
             f"form={method.form!r} inverts R, but R is singular (a variance of zero, or perfectly "
             "correlated channels). Use form='joseph' or form='sqrt'."
         )
-    return Plan(prepared_rule(method._rule, channels), form, method.linearize, method.parallel)
+    rule = prepared_rule(method._rule, channels)
+    return Plan(rule, form, method.linearize, method.parallel, not is_checked(model))
 
 
 def _singular_r(model: Model) -> bool:
@@ -130,5 +129,5 @@ def _singular_r(model: Model) -> bool:
     if (deviations == 0).any():
         return True
     others = np.where(np.eye(R.shape[-1], dtype=bool), 0, R)
-    correlations = others / deviations[..., :, None] / deviations[..., None, :]
+    correlations = np.nan_to_num(others / deviations[..., :, None] / deviations[..., None, :])
     return bool((1 + np.linalg.eigvalsh(correlations) <= rounding(R.dtype)).any())

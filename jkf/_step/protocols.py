@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
+import jax.numpy as jnp
 from jax import Array
 
 from jkf._gaussian.spread import Spread
@@ -17,6 +18,18 @@ class Affine(NamedTuple):
     noise: Array  # the noise's covariance, as a matrix or as its diagonal
 
 
+class Rounding(NamedTuple):
+    """An estimate of what rounding did to an update. It has no derivatives."""
+
+    variances: Array  # the error in each updated variance
+    gain: Array  # the relative error in S, which is about the mean's error in standard deviations
+
+    @staticmethod
+    def none(H: Array) -> "Rounding":
+        """Return the estimate for an exact update."""
+        return Rounding(jnp.zeros(H.shape[1], H.dtype), jnp.zeros((), H.dtype))
+
+
 class Update(NamedTuple):
     """The result of a measurement update with the innovation v, whose covariance is S."""
 
@@ -27,6 +40,8 @@ class Update(NamedTuple):
     log_det: Array  # of S
     nis: Array  # v' S^-1 v
     singular: Array  # whether the update met a matrix that it could not invert
+    pivots: Array  # of S: each channel's variance, given the channels before it
+    rounding: Rounding
     pinned: Array | int = 0  # how many channels had an infinite variance, under a diffuse prior
 
 

@@ -12,7 +12,7 @@ from jkf._model.system import Map
 from jkf._step.method import Plan
 from jkf._step.outliers.rules import all_or_nothing
 from jkf._step.outliers.weighting import apply_rule
-from jkf._step.protocols import Affine, Form
+from jkf._step.protocols import Affine, Form, Rounding
 from jkf._step.sensors import difference, masked
 from jkf._xla.limits import CHEAP_UPDATE
 from jkf._xla.loops import in_any_run
@@ -37,6 +37,8 @@ class Evidence(NamedTuple):
     dof: Array  # the NIS's degrees of freedom
     log_likelihood: Array
     singular: Array
+    pivots: Array  # of S
+    rounding: Rounding
     weights: Array | None  # of the channels; None without an outlier rule
 
     @property
@@ -143,6 +145,8 @@ def _measure(
         dof=dof,
         log_likelihood=-0.5 * (one.log_det + cost + dof.astype(cost.dtype) * LOG_TWO_PI),
         singular=one.singular,
+        pivots=one.pivots,
+        rounding=one.rounding,
         weights=weights,
     )
     return State(*from_base(h.source.plus(base, one.shift), one.spread)), evidence

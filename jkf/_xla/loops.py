@@ -59,8 +59,8 @@ def checkpointed_scan(
 
 def in_blocks(function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
     """Map over the leading axis, at most `most` items at once. Equal blocks compile once."""
-    count = len(jax.tree.leaves(items)[0])
-    blocks = -(-count // most)
+    count = jax.tree.leaves(items)[0].shape[0]
+    blocks = 1 if jax.export.is_symbolic_dim(count) else -(-count // most)
     if blocks == 1:
         return jax.vmap(function)(items)
     size = -(-count // blocks)

@@ -4,6 +4,7 @@
 `fusable` swaps the small ones for multiply-and-sum and selection, and has each sine computed once.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,22 +15,24 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jkf._base.arrays import is_float
 from jkf._base.records import is_traced
+from jkf._base.types import PyTree
 from jkf._xla.kernels import cos, sin
 from jkf._xla.limits import FUSED_WORK
 
 # A rule takes an equation and its inputs, and returns its one output, or None to keep it as it is.
-Rule = Callable[[JaxprEqn, Sequence[Any]], Array | None]
+Rule = Callable[[JaxprEqn, Sequence[Array]], Array | None]
 
 
-def rewritten(function: Callable[..., Any], rules: Mapping[str, Rule]) -> Callable[..., Any]:
+def rewritten(function: Callable[..., PyTree], rules: Mapping[str, Rule]) -> Callable[..., PyTree]:
     """Return `function` with `rules` applied to the primitives they name.
 
     Whatever does not depend on a traced value is computed at once, so a rule sees the values of
     constant indices.
     """
 
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         inputs = jax.tree.leaves(args)
         if _mentions(traced.jaxpr, rules):
@@ -41,9 +44,20 @@ def rewritten(function: Callable[..., Any], rules: Mapping[str, Rule]) -> Callab
     return run
 
 
-def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> Any:
+def apply(equation: JaxprEqn, inputs: Sequence[Array]) -> Any:
     """Run one equation as it stands."""
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
+
+
+def primitives_in(jaxpr: Jaxpr) -> set[str]:
+    """Return the names of all the operations, with those inside calls, branches and loops."""
+    inner = (
+        getattr(value, "jaxpr", value)
+        for equation in jaxpr.eqns
+        for value in jax.tree.leaves(equation.params)
+    )
+    names = {equation.primitive.name for equation in jaxpr.eqns}
+    return names.union(*(primitives_in(body) for body in inner if isinstance(body, Jaxpr)))
 
 
 def _callee(equation: JaxprEqn) -> Any:
@@ -59,8 +73,8 @@ def _mentions(jaxpr: Jaxpr, rules: Mapping[str, Rule]) -> bool:
 
 
 def _evaluate(
-    jaxpr: Jaxpr, constants: Sequence[Any], args: Sequence[Any], rules: Mapping[str, Rule]
-) -> list[Any]:
+    jaxpr: Jaxpr, constants: Sequence[Array], args: Sequence[Array], rules: Mapping[str, Rule]
+) -> list[Array]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
 
     def read(variable: Any) -> Any:
@@ -79,7 +93,7 @@ def _evaluate(
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _fold(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+def _fold(equation: JaxprEqn, inputs: Sequence[Array]) -> list[Array]:
     """Run an equation, at once if it can only be computing a constant index."""
     floats = any(jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)  # type: ignore[attr-defined]
     if floats or equation.effects or is_traced(inputs):
@@ -90,10 +104,15 @@ def _fold(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
-def _product(equation: JaxprEqn, inputs: Sequence[Any]) -> Array | None:
+def _product(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
     a, b = map(jnp.asarray, inputs)
     (a_summed, b_summed), (batched, _) = equation.params["dimension_numbers"]
-    if batched or len(a_summed) != 1 or a.size * b.size > FUSED_WORK * a.shape[a_summed[0]]:
+    if (
+        batched
+        or not (is_float(a) or is_float(b))
+        or len(a_summed) != 1
+        or a.size * b.size > FUSED_WORK * a.shape[a_summed[0]]
+    ):
         return None
     dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
     a = jnp.moveaxis(a, a_summed[0], 0).astype(dtype)
@@ -113,13 +132,13 @@ def _pick(values: Array, labels: np.ndarray) -> Array:
     return jnp.where(chosen, values.reshape(1, -1), 0).sum(1).reshape(labels.shape)
 
 
-def _can_select(equation: JaxprEqn, operand: Array, indices: Any) -> bool:
+def _can_select(equation: JaxprEqn, operand: Array, indices: Array) -> bool:
     output = equation.outvars[0].aval.size  # type: ignore[attr-defined]
     floats = jnp.issubdtype(operand.dtype, jnp.floating)
     return floats and not is_traced(indices) and operand.size * output <= FUSED_WORK
 
 
-def _gather(equation: JaxprEqn, inputs: Sequence[Any]) -> Array | None:
+def _gather(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
     operand, indices = jnp.asarray(inputs[0]), inputs[1]
     if not _can_select(equation, operand, indices):
         return None
@@ -129,7 +148,7 @@ def _gather(equation: JaxprEqn, inputs: Sequence[Any]) -> Array | None:
     return _pick(operand, labels) if labels.all() else None
 
 
-def _scatter(equation: JaxprEqn, inputs: Sequence[Any]) -> Array | None:
+def _scatter(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
     operand, indices, updates = jnp.asarray(inputs[0]), inputs[1], jnp.asarray(inputs[2])
     if not _can_select(equation, operand, indices):
         return None
@@ -138,9 +157,14 @@ def _scatter(equation: JaxprEqn, inputs: Sequence[Any]) -> Array | None:
         labels = np.asarray(lax.scatter(blank, indices, _labels(updates.shape), numbers))
     if np.count_nonzero(labels) != updates.size:  # some collide, or fall outside
         return None
-    placed = _pick(updates, labels)
+    update = equation.params["update_jaxpr"]
+    if equation.primitive.name == "scatter" and update is not None:  # .at[].apply(g)
+        # g sees only the chosen entries, since it may be undefined at the others.
+        chosen = _pick(operand, np.argsort(labels, axis=None)[-updates.size :] + 1)
+        g = functools.partial(jax.core.eval_jaxpr, update, equation.params["update_consts"])
+        updates = jax.vmap(g)(chosen, updates.reshape(-1))[0]
     combine = _COMBINE[equation.primitive.name]
-    return jnp.where(labels > 0, combine(operand, placed), operand)
+    return jnp.where(labels > 0, combine(operand, _pick(updates, labels)), operand)
 
 
 _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
@@ -149,15 +173,29 @@ _COMBINE: dict[str, Callable[[Array, Array], Array]] = {
     "scatter-sub": jnp.subtract,
     "scatter-mul": jnp.multiply,
 }
+_INDEXING = "dimension_numbers unique_indices indices_are_sorted mode"
+
+
+def _understanding(rule: Rule, parameters: str) -> Rule:
+    """Apply `rule` only to an operation that sets no parameter but these."""
+
+    def guarded(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
+        given = {name for name, value in equation.params.items() if value is not None}
+        return rule(equation, inputs) if given <= set(parameters.split()) else None
+
+    return guarded
+
+
 _FUSABLE: dict[str, Rule] = {
-    "dot_general": _product,
-    "gather": _gather,  # fuses as it is, but its transpose is a scatter
-    **dict.fromkeys(_COMBINE, _scatter),
-    "sin": lambda _, inputs: sin(*inputs),
-    "cos": lambda _, inputs: cos(*inputs),
+    "dot_general": _understanding(_product, "dimension_numbers precision preferred_element_type"),
+    # A gather fuses as it is, but its transpose is a scatter.
+    "gather": _understanding(_gather, f"{_INDEXING} slice_sizes fill_value"),
+    **dict.fromkeys(_COMBINE, _understanding(_scatter, f"{_INDEXING} update_jaxpr update_consts")),
+    "sin": _understanding(lambda _, inputs: sin(*inputs), ""),
+    "cos": _understanding(lambda _, inputs: cos(*inputs), ""),
 }
 
 
-def fusable(function: Callable[..., Any]) -> Callable[..., Any]:
+def fusable(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Return the same function without small dots, or gathers and scatters at constant indices."""
     return rewritten(function, _FUSABLE)

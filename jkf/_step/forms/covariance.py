@@ -9,6 +9,7 @@ from jax import Array
 from jkf._gaussian.spread import Spread, finite_cov
 from jkf._linalg.products import as_matrix, matmul
 from jkf._step.forms.joint import as_update, covariance_update, with_short_derivative
+from jkf._step.forms.rounding import of_covariance
 from jkf._step.forms.sequential import by_channel, decorrelated
 from jkf._step.protocols import Form, Update
 from jkf._xla.limits import FUSED_STATES
@@ -47,8 +48,9 @@ class CovarianceForm:
         m, n = H.shape
         if R.ndim == 1 and m > 1 and (n <= FUSED_STATES or m > 4 * n):
             return by_channel(self.update, spread, H, R, innovation)
-        one = _KERNELS[self.joseph](finite_cov(spread), H, as_matrix(R), innovation)
-        return as_update(one, one.cov, H)
+        P = finite_cov(spread)
+        one = _KERNELS[self.joseph](P, H, as_matrix(R), innovation)
+        return as_update(one, one.cov, H, of_covariance(P, H, R, one.gain, one.pivots, self.joseph))
 
     def for_smoothing(self) -> Form:
         return CovarianceForm()

@@ -9,7 +9,7 @@ References:
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jax import Array, lax
 from jkf._base.records import select
 from jkf._gaussian.spread import (
     Factored,
+    Finite,
     PartlyDiffuse,
     Regression,
     Spread,
@@ -30,7 +31,7 @@ from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, sol
 from jkf._linalg.products import diagonal, matmul, matvec, outer
 from jkf._linalg.tangents import derivative_only, flush, negligible
 from jkf._step.forms.sequential import decorrelated
-from jkf._step.protocols import Form, Update
+from jkf._step.protocols import Form, Rounding, Update
 from jkf._xla.loops import fold
 
 
@@ -43,6 +44,8 @@ class _Given(NamedTuple):
     problem: LeastSquares
     log_det: Array  # of the channels' variances, given z
     singular: Array
+    pivots: Array  # those variances, each at its channel's place in the problem
+    rounding: Rounding
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,10 @@ class DiffuseForm:
         if spread.regression is not None:
             return spread._replace(finite=finite)
         known = jnp.zeros(directions.shape[1], bool) if spread.known is None else spread.known
-        zeros, problem = (
-            jnp.zeros_like(directions[:, 0]),
-            LeastSquares.unit(known, directions.dtype),
-        )
-        regression = Regression(directions, problem, zeros, zeros, zeros[0], jnp.asarray(False))
+        zeros = jnp.zeros_like(directions[:, 0])
+        problem = LeastSquares.unit(known, directions.dtype)
+        start, no = (problem.values, problem.rows, known), jnp.asarray(False)
+        regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start)
         return PartlyDiffuse(finite, directions, spread.at_first_row, known, regression)
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> PartlyDiffuse:
@@ -78,7 +80,7 @@ class DiffuseForm:
         effect, offset = spread.regression.effect, spread.regression.offset
         effect = _cancel(matmul(F, effect), matmul(jnp.abs(F), jnp.abs(effect)), rounding(F.dtype))
         moved = spread._replace(
-            finite=self.base.predict(spread.finite, F, Q),
+            finite=cast(Finite, self.base.predict(spread.finite, F, Q)),
             directions=matmul(F, spread.wide) + diffuse_image(F, spread.unknown),
             regression=spread.regression._replace(effect=effect, offset=matvec(F, offset)),
         )
@@ -91,7 +93,7 @@ class DiffuseForm:
 
         def usual() -> Update:
             one = self.base.update(start.finite, H, R, innovation)
-            return one._replace(spread=start._replace(finite=one.spread), pinned=jnp.int32(0))
+            return one._replace(spread=start._replace(finite=cast(Finite, one.spread)), pinned=jnp.int32(0))
 
         def augmented(innovation: Array) -> Update:
             if R.ndim > 1:
@@ -100,9 +102,10 @@ class DiffuseForm:
 
         def with_gain() -> Update:
             # The shift is linear in the innovation, so unit innovations give the gain's columns.
-            units = np.eye(len(H), dtype=H.dtype)
-            one, gain = augmented(innovation), jax.vmap(lambda v: _move(augmented(v)))(units).T
-            return one._replace(shift=_move(one), gain=gain)
+            vectors = jnp.concatenate([innovation[None], np.eye(len(H), dtype=H.dtype)])
+            every = jax.vmap(augmented)(vectors)
+            one, moves = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)
+            return one._replace(shift=moves[0], gain=moves[1:].T)
 
         one = lax.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
@@ -115,9 +118,11 @@ class DiffuseForm:
     def collapse(self, spread: PartlyDiffuse) -> PartlyDiffuse:
         """Add the uncertainty of a start that is wholly pinned to the finite part."""
         eye, wide = np.eye(len(spread.wide), dtype=spread.wide.dtype), spread.wide
-        finite = self.base.predict(spread.finite, jnp.asarray(eye), matmul(wide, wide.T))
+        finite = cast(Finite, self.base.predict(spread.finite, jnp.asarray(eye), matmul(wide, wide.T)))
         empty = spread._replace(finite=finite, directions=jnp.zeros_like(wide), regression=None)
-        return self.lift(empty)
+        lifted = self.lift(empty)
+        assert lifted.regression is not None and spread.regression is not None
+        return lifted._replace(regression=lifted.regression._replace(start=spread.regression.start))
 
     def _augmented(self, spread: Spread, H: Array, variances: Array, innovation: Array) -> Update:
         """Update with independent channels, and then solve for the start."""
@@ -125,7 +130,12 @@ class DiffuseForm:
         assert spread.regression is not None
         (m, n), before, zero = H.shape, spread.regression, jnp.zeros((), H.dtype)
         problem = before.problem.with_room(m)
-        given = _Given(jnp.zeros(n, H.dtype), before.effect, spread.finite, problem, zero, zero > 0)
+        shift, pivots, exact = (
+            jnp.zeros(n, H.dtype),
+            jnp.zeros_like(problem.values),
+            Rounding.none(H),
+        )
+        given = _Given(shift, before.effect, spread.finite, problem, zero, zero > 0, pivots, exact)
         places = jnp.asarray(np.eye(len(problem.rows), dtype=bool)[-m:])
         given = fold(self._channel, given, (H, variances, innovation, places), 1)
         problem, start = solve(given.problem)
@@ -137,6 +147,7 @@ class DiffuseForm:
             remainder=before.remainder,
             log_det=start.log_det,
             collapsible=(unknown == 0).all() & _keeps_digits(given.finite, wide, start),
+            start=(start.estimate, start.root, start.known),
         )
         # A weak pivot that has just been accepted explains misfit that earlier rows were charged
         # for. That refund belongs in the likelihood, but an NIS cannot be negative.
@@ -149,6 +160,8 @@ class DiffuseForm:
             log_det=given.log_det + (start.log_det - before.log_det) + (start.cost - nis),
             nis=nis,
             singular=given.singular,
+            pivots=given.pivots[-m:],
+            rounding=given.rounding,
             pinned=start.known.sum(dtype=jnp.int32) - spread.known.sum(dtype=jnp.int32),
         )
 
@@ -171,9 +184,13 @@ class DiffuseForm:
             problem=given.problem.with_row(place, weight * row, weight * value, weight * terms),
             log_det=given.log_det + one.log_det,
             singular=given.singular,
+            pivots=jnp.where(place, one.pivots, given.pivots),
+            rounding=jax.tree.map(jnp.add, given.rounding, one.rounding),
         )
+        overflowed = ~jnp.isfinite((h * diagonal(finite_cov(given.finite)) * h).sum())
+        noisy = noisy._replace(log_det=jnp.where(overflowed, jnp.nan, noisy.log_det))
         return lax.cond(
-            one.singular,
+            one.singular & ~overflowed,
             lambda: _exact(given, h, variance, row, value, terms, place),
             lambda: noisy,
         )
@@ -182,7 +199,8 @@ class DiffuseForm:
 def _move(one: Update) -> Array:
     """Return the change in the mean, for an update that began with no offset."""
     assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
-    return one.shift + one.spread.regression.offset
+    offset = one.spread.regression.offset
+    return _cancel(one.shift + offset, jnp.abs(offset), rounding(offset.dtype))
 
 
 def _cancel(result: Array, terms: Array, tolerance: Array | float) -> Array:
@@ -228,7 +246,7 @@ def _exact(
         slope=problem.slope - derivative_only(pull * (target * (S * shrink))),
         constant=problem.constant - derivative_only(target * (target * (S * shrink))),
     )
-    return _Given(
+    return given._replace(
         shift=given.shift + column * solved - derivative_only(leak * (target * shrink)),
         effect=_cancel(given.effect - explained, jnp.abs(explained), tolerance)
         + derivative_only(outer(leak, pull * shrink)),

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jkf._gaussian.spread import Spread, finite_cov
 from jkf._linalg.factor import reciprocal, shrinkage
-from jkf._linalg.products import matmul, matvec, symmetrise
+from jkf._linalg.products import diagonal, matmul, matvec, symmetrise
 from jkf._step.forms.covariance import CovarianceForm
+from jkf._step.forms.rounding import of_information
 from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Update
 
@@ -30,7 +31,8 @@ class InformationForm(CovarianceForm):
         P = finite_cov(spread)
         weights = reciprocal(R, R > 0)
         weighted = H.T * weights[None, :]
-        shrink, log_det = shrinkage(P, matmul(weighted, H))
+        information = matmul(weighted, H)
+        shrink, log_det = shrinkage(P, information)
         cov = symmetrise(matmul(shrink, P))
         projected = matvec(weighted, innovation)
         shift, scaled_shift = matvec(cov, projected), matvec(shrink.T, projected)
@@ -38,6 +40,7 @@ class InformationForm(CovarianceForm):
         # Woodbury's identity gives it as a difference, which would lose digits.
         residual = innovation - matvec(H, shift)
         nis = (residual * weights * residual).sum() + (scaled_shift * matvec(P, scaled_shift)).sum()
+        terms = matvec(jnp.abs(weighted), jnp.abs(innovation))
         return Update(
             shift,
             cov,
@@ -46,4 +49,6 @@ class InformationForm(CovarianceForm):
             log_det + jnp.log(jnp.where(R > 0, R, 1)).sum(),
             nis,
             ~(R > 0).all(),
+            lax.stop_gradient(R + matvec(H * H, diagonal(cov))),  # about the pivots' least size
+            of_information(P, cov, information, shrink, terms),
         )

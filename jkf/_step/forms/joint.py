@@ -6,12 +6,11 @@ the shortest, which is several times cheaper than what autodiff makes of an elim
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -19,7 +18,9 @@ from jkf._gaussian.spread import Spread
 from jkf._linalg.factor import LDL, ldl, rounding
 from jkf._linalg.products import diagonal, matmul, matvec, outer, symmetrise
 from jkf._linalg.tangents import flush
-from jkf._step.protocols import Update
+from jkf._step.protocols import Rounding, Update
+
+Tangent: TypeAlias = Array | SymbolicZero
 
 
 class Solved(NamedTuple):
@@ -32,13 +33,19 @@ class Solved(NamedTuple):
     nis: Array
     precision: Array  # S^-1
     weighted: Array  # S^-1 v
-    dropped: Array  # how many of S's pivots were zero, as a float so that it can have a tangent
+    pivots: Array  # of S, with 0 for one that is zero to rounding
+
+    @property
+    def singular(self) -> Array:
+        return ~(self.pivots > 0).all()
 
 
-def as_update(one: Solved, spread: Spread, H: Array) -> Update:
+def as_update(one: Solved, spread: Spread, H: Array, rounding: Rounding) -> Update:
     """Return what a form reports of a solved update."""
-    sensitivity = matmul(one.precision, H)
-    return Update(one.shift, spread, one.gain, sensitivity, one.log_det, one.nis, one.dropped > 0)
+    sensitivity, pivots = matmul(one.precision, H), lax.stop_gradient(one.pivots)
+    return Update(
+        one.shift, spread, one.gain, sensitivity, one.log_det, one.nis, one.singular, pivots, rounding
+    )
 
 
 def solved(factors: LDL, gain: Array, cov: Array, innovation: Array) -> Solved:
@@ -52,7 +59,7 @@ def solved(factors: LDL, gain: Array, cov: Array, innovation: Array) -> Solved:
         nis=(decorrelated * factors.weights * decorrelated).sum(),
         precision=matmul(factors.inverse.T, factors.weights[:, None] * factors.inverse),
         weighted=matvec(factors.inverse.T, factors.weights * decorrelated),
-        dropped=(~factors.kept).sum().astype(cov.dtype),
+        pivots=factors.pivots,
     )
 
 
@@ -103,14 +110,15 @@ def with_short_derivative(
     function = jax.custom_jvp(value)
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Solved, Solved]:
+    def _(primals: tuple[Array, ...], tangents: tuple[Tangent, ...]) -> tuple[Solved, Solved]:
         result = (differentiable or value)(*primals)
         return result, _tangent(result, primals[0], primals[1], *tangents[:4])
 
     return function
 
 
-def _tangent(at: Solved, P: Array, H: Array, dP: Any, dH: Any, dR: Any, dv: Any) -> Solved:
+def _tangent(at: Solved, P: Array, H: Array, *tangents: Tangent) -> Solved:
+    dP, dH, dR, dv = tangents
     dP, dR, dv = (
         jnp.zeros(t.shape, P.dtype) if isinstance(t, SymbolicZero) else t for t in (dP, dR, dv)
     )
@@ -129,5 +137,5 @@ def _tangent(at: Solved, P: Array, H: Array, dP: Any, dH: Any, dR: Any, dv: Any)
         nis=2 * (at.weighted * dv).sum() - (outer(at.weighted, at.weighted) * dS).sum(),
         precision=-matmul(at.precision, matmul(dS, at.precision)),
         weighted=matvec(at.precision, unexplained),
-        dropped=jnp.asarray(np.zeros((), P.dtype)),
+        pivots=jnp.zeros_like(at.pivots),
     )

@@ -9,13 +9,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jkf._gaussian.spread import Spread
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import block_product, matmul, outer
 from jkf._linalg.tangents import cancel
-from jkf._step.protocols import Update
+from jkf._step.forms.rounding import inherited, surviving
+from jkf._step.protocols import Rounding, Update
 from jkf._xla.limits import UNROLLED_CHANNELS
 from jkf._xla.loops import fold
 
@@ -47,6 +48,12 @@ def by_channel(
         # The whole row's gain needs `left` written as a combination of the row's innovations.
         combination = unit - matmul(row[None], so_far.gain)[0]
         sensitivity = one.sensitivity - matmul(matmul(one.sensitivity, so_far.gain), H)
+        h, errors, gain = lax.stop_gradient((row[None], so_far.rounding.variances, one.gain))
+        carried = inherited(errors, h, lax.stop_gradient(variance), one.pivots)
+        rounding = Rounding(
+            errors * surviving(gain, h) + one.rounding.variances,
+            so_far.rounding.gain + one.rounding.gain + carried,
+        )
         return Update(
             so_far.shift + one.shift,
             one.spread,
@@ -55,12 +62,12 @@ def by_channel(
             so_far.log_det + one.log_det,
             so_far.nis + one.nis,
             so_far.singular | one.singular,
-            so_far.pinned + one.pinned,
+            so_far.pivots + unit * one.pivots,
+            rounding,
         )
 
     zero, blank = jnp.zeros((), H.dtype), jnp.zeros_like(H)
-    result = Update(
-        jnp.zeros(n, H.dtype), spread, blank.T, blank, zero, zero, zero > 0, jnp.int32(0)
-    )
+    shift, pivots, exact = jnp.zeros(n, H.dtype), jnp.zeros(m, H.dtype), Rounding.none(H)
+    result = Update(shift, spread, blank.T, blank, zero, zero, zero > 0, pivots, exact)
     channels = (H, variances, innovation, jnp.asarray(np.eye(m, dtype=H.dtype)))
-    return fold(step, result, channels, UNROLLED_CHANNELS)
+    return fold(step, result, channels, UNROLLED_CHANNELS)._replace(pinned=0)

@@ -23,6 +23,7 @@ from jkf._step.forms.joint import (
     solved,
     with_short_derivative,
 )
+from jkf._step.forms.rounding import of_factor
 from jkf._step.forms.sequential import by_channel, decorrelated
 from jkf._step.protocols import Form, Update
 
@@ -94,7 +95,8 @@ class SqrtForm:
             return by_channel(self.update, spread, H, R, innovation)
         known = _factor_update(*lax.stop_gradient((factor, H, as_matrix(R))))
         one = _kernel(cov, H, as_matrix(R), innovation, known)
-        return as_update(one, Factored(known[2], one.cov), H)
+        estimate = of_factor(cov, H, R, one.cov, one.pivots)
+        return as_update(one, Factored(known[2], one.cov), H, estimate)
 
     def for_smoothing(self) -> Form:
         return self

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jkf._base import options
 from jkf._linalg.products import matvec, sandwich
-from jkf._model.system import Map, is_flat
+from jkf._model.functions import PreparedSpace
+from jkf._model.system import Map
 from jkf._step.protocols import Affine, Lineariser
 
 
@@ -18,9 +19,15 @@ from jkf._step.protocols import Affine, Lineariser
 class Taylor:
     """Linearise with `jax.jacfwd`, through the spaces' plus and minus.
 
+    A function that has a `custom_vjp`, such as `odeint`, is differentiated in reverse mode.
+
     Args:
         iterations: Gauss-Newton passes over each update. One is the EKF; more linearise h again
             at the improved estimate, which is the iterated EKF.
+
+    References:
+        Bell and Cathey, "The iterated Kalman filter update as a Gauss-Newton method", IEEE
+        Transactions on Automatic Control 38(2), 1993.
     """
 
     iterations: int = 1
@@ -77,14 +84,20 @@ def _expand(g: Map, mean: Array, size: int, offset: Array | None = None) -> Affi
     value = g(point)
     noises = 0 if g.additive else g.noises
 
-    def error(z: Array) -> Array:
+    def image(z: Array) -> Array:
+        # The spaces' first-order maps have the same Jacobians as plus and minus, and are far less
+        # for autodiff to go through.
         dx, noise = z[:size], None if g.additive else z[size:]
-        if is_flat(g.source):
+        if not isinstance(g.source, PreparedSpace):
             x = point + dx
+        elif offset is None:
+            x = point + g.source.push(point, dx)
         else:
-            x = g.source.plus(mean, dx if offset is None else offset + dx)
-        return g(x, noise) if is_flat(g.target) else g.target.minus(g(x, noise), value)
+            x = g.source.plus(mean, offset + dx)
+        return g(x, noise)
 
-    jacobian = jax.jacfwd(error)(jnp.zeros(size + noises, mean.dtype))
+    jacobian = g.jacobian(image, jnp.zeros(size + noises, mean.dtype))
+    if isinstance(g.target, PreparedSpace):
+        jacobian = jax.vmap(g.target.pull, (None, 1), 1)(value, jacobian)
     noise = g.cov if g.additive else sandwich(jacobian[:, size:], g.cov)
     return Affine(value, jacobian[:, :size], noise)

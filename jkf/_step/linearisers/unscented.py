@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jkf._linalg.factor import ldl, reciprocal, safe_sqrt
 from jkf._linalg.products import as_matrix, matmul, outer, sandwich
 from jkf._model.system import Map
 from jkf._step.protocols import Affine
+from jkf._xla.loops import in_any_run
+from jkf.spaces import Angles, Space
+
+_SEGMENTS = 16  # of the path along which an image that may have wrapped is followed
 
 
 @jax.tree_util.register_static
@@ -28,6 +32,9 @@ class Unscented:
         alpha: with `kappa`, puts the points alpha sqrt(n + kappa) deviations from the mean.
         beta: the centre's extra weight in the covariance; 2 suits a Gaussian.
         kappa: see `alpha`.
+
+    References:
+        Julier, "The scaled unscented transformation", American Control Conference, 2002.
     """
 
     alpha: float = 1.0
@@ -50,24 +57,30 @@ class Unscented:
         radius = self.alpha * math.sqrt(size + self.kappa)
         centre = f(mean)
 
+        def image(z: Array) -> Array:
+            return f(f.source.plus(mean, z[:n]), None if f.additive else z[n:])
+
         def error(z: Array) -> Array:
-            image = f(f.source.plus(mean, z[:n]), None if f.additive else z[n:])
-            return f.target.minus(image, centre)
+            return f.target.minus(image(z), centre)
 
         factors = ldl(joint)
         deviations = safe_sqrt(factors.pivots)
         points = radius * deviations[:, None] * factors.lower.T
-        images = jax.vmap(error)(jnp.concatenate([points, -points])).T
-        # The regression would carry a missing channel's NaN into every gradient, so it sits out.
+        points = jnp.concatenate([points, -points])
+        images = jax.vmap(error)(points).T
+        # A missing channel's NaN would reach every gradient through the regression, so zero it.
         defined = jnp.isfinite(images).all(1)
+        derivative = jnp.where(defined[:, None], f.jacobian(error, jnp.zeros(size, mean.dtype)), 0)
+        if not isinstance(f.target, Angles) or f.target.indices:
+            linear = lax.stop_gradient(matmul(derivative, points.T))
+            images = _unwrapped(f.target, image, centre, points, images.T, linear.T).T
         images = jnp.where(defined[:, None], images, 0)
         ahead, behind = images[:, :size], images[:, size:]
         # Along a direction of no variance the points coincide, and their slope is the derivative.
-        derivative = jax.jacfwd(error)(jnp.zeros(size, mean.dtype))
         slopes = jnp.where(
             factors.kept[None, :],
             (ahead - behind) * reciprocal(2 * radius * deviations, factors.kept)[None, :],
-            matmul(jnp.where(defined[:, None], derivative, 0), factors.lower),
+            matmul(derivative, factors.lower),
         )
         matrix = matmul(slopes, factors.inverse)
         bends = (ahead + behind) / 2
@@ -86,3 +99,47 @@ class Unscented:
         self, h: Map, mean: Array, cov: Array, shift: Callable[[Affine], Array]
     ) -> Affine:
         return self.transition(h, mean, cov)
+
+
+def _unwrapped(
+    space: Space,
+    image: Callable[[Array], Array],
+    centre: Array,
+    points: Array,
+    errors: Array,
+    linear: Array,
+) -> Array:
+    """Return the images' `errors` from `centre`, counting any whole turns that `minus` dropped.
+
+    A sigma point more than half a turn away would otherwise seem near, and shrink the variance.
+    `linear` holds each point's error to first order, which shows where that may have happened.
+    """
+
+    def wraps(dx: Array) -> Array:
+        return _jumps(space.minus(space.plus(centre, dx), centre), dx)
+
+    def followed(point: Array, error: Array, stride: Array) -> Array:
+        def segment(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+            last, total = carry
+            here = image(share * point)
+            # Count the turns as the first-order guess does, if that explains the segment better.
+            plain, extra = space.minus(here, last), space.minus(here, space.plus(last, stride))
+            nearer = jnp.nansum(extra * extra) < jnp.nansum(plain * plain)
+            return (here, total + jnp.where(nearer, stride + extra, plain)), None
+
+        shares = np.arange(1, _SEGMENTS + 1, dtype=point.dtype) / _SEGMENTS
+        total = lax.scan(segment, (centre, jnp.zeros_like(error)), shares)[0][1]
+        return jnp.where(_jumps(error, total), total, error)
+
+    def follow() -> Array:
+        return jnp.where(
+            far[:, None], jax.vmap(followed)(points, errors, linear / _SEGMENTS), errors
+        )
+
+    far = jax.vmap(wraps)(2 * linear)
+    return lax.cond(in_any_run(far.any()), follow, lambda: errors)
+
+
+def _jumps(wrapped: Array, whole: Array) -> Array:
+    """Say whether a component has lost a turn. A turn is taken to be at least one unit long."""
+    return (jnp.abs(wrapped - whole) > jnp.maximum(jnp.abs(whole) / 2, 0.9)).any()

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._base.records import select
-from jkf._gaussian.spread import Spread, finite_cov
+from jkf._gaussian.spread import Spread, projected_cov
 from jkf._linalg.factor import reciprocal
-from jkf._linalg.products import as_matrix, sandwich
+from jkf._linalg.products import as_matrix
 from jkf._step.outliers.groups import Groups
 from jkf._step.outliers.rules import labels_of, only_skips
 from jkf._step.protocols import Form, OutlierRule, Update
@@ -104,12 +104,12 @@ def weighted_sensor(
         return masked(H, R, used)
     extra = jnp.where(used, reciprocal(weights, used) - 1, 0)
     groups = Groups.of(labels_of(rule) or (0,) * len(H), len(H))
-    P, (count, size) = finite_cov(spread), groups.members.shape
+    count, size = groups.members.shape
     if count > 1 and groups.are_blocks and (R.ndim == 1 or R.shape == (count, size, size)):
         # R stays block-diagonal, so the update's cost stays linear in the number of groups.
         noise = groups.split_cov(R)
-        S = jax.vmap(lambda H, R: sandwich(H, P, R))(groups.split(H), noise)
+        S = jax.vmap(lambda H, R: projected_cov(spread, H, R))(groups.split(H), noise)
         noise += groups.split(extra)[:, :, None] * S
         return masked(H, noise.reshape(-1) if size == 1 else noise, used)
-    together, S = groups.labels[:, None] == groups.labels[None, :], sandwich(H, P, R)
+    together, S = groups.labels[:, None] == groups.labels[None, :], projected_cov(spread, H, R)
     return masked(H, as_matrix(R) + jnp.where(together, extra[:, None] * S, 0), used)
