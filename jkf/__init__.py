@@ -7,8 +7,11 @@ _allow_fused_loops()
 from jkf import _pickles, models, noise, plot, robots, spaces
 from jkf._base.warn import FilterWarning
 from jkf._consistency.checking import check
+from jkf._consistency.jackknife import jackknife
+from jkf._consistency.jackknife_report import Jackknife
 from jkf._consistency.monte_carlo import monte_carlo
 from jkf._consistency.report import Check, Finding
+from jkf._consistency.scoring import Score, score
 from jkf._consistency.study import Study
 from jkf._engine.status import Status
 from jkf._gaussian.diffuse import Diffuse
@@ -47,12 +50,14 @@ __all__ = [
     "Forecast",
     "Gate",
     "Gaussian",
+    "Jackknife",
     "LinearModel",
     "Method",
     "NonlinearModel",
     "PerRun",
     "PerStep",
     "Positive",
+    "Score",
     "Smoothed",
     "Status",
     "SteadyState",
@@ -68,6 +73,7 @@ __all__ = [
     "is_detectable",
     "is_observable",
     "is_stabilisable",
+    "jackknife",
     "lmmse",
     "log_likelihood",
     "models",
@@ -77,6 +83,7 @@ __all__ = [
     "plot",
     "predict",
     "robots",
+    "score",
     "simulate",
     "smooth",
     "spaces",

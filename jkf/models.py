@@ -17,11 +17,10 @@ import numpy as np
 from jax import Array
 
 from jkf import noise
+from jkf._base.types import FieldLike
 from jkf._gaussian.diffuse import Belief, Diffuse
 from jkf._model.models import Field, LinearModel
 from jkf._model.rows import each_row, in_one_type, read_dt
-from jkf._model.wrappers import Blocks
-from jkf.noise import FieldLike
 
 __all__ = ["constant_acceleration", "constant_velocity", "local_level", "local_linear_trend"]
 
@@ -30,9 +29,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def local_level(
-    *, Q: FieldLike | Blocks, R: FieldLike | Blocks, prior: Belief | None = None
-) -> LinearModel:
+def local_level(*, Q: FieldLike, R: FieldLike, prior: Belief | None = None) -> LinearModel:
     """Return the local level model: a random walk, measured with noise.
 
         level_k = level_{k-1} + w_k,    y_k = level_k + v_k
@@ -53,9 +50,7 @@ def local_level(
     return LinearModel(F=1, Q=Q, H=1, R=R, prior=Diffuse(1) if prior is None else prior)
 
 
-def local_linear_trend(
-    *, Q: FieldLike | Blocks, R: FieldLike | Blocks, prior: Belief | None = None
-) -> LinearModel:
+def local_linear_trend(*, Q: FieldLike, R: FieldLike, prior: Belief | None = None) -> LinearModel:
     """Return the local linear trend: a measured level, whose slope is a random walk.
 
         level_k = level_{k-1} + slope_{k-1} + w_k[0],    slope_k = slope_{k-1} + w_k[1]
@@ -80,7 +75,7 @@ def local_linear_trend(
 def constant_velocity(
     dt: FieldLike,
     *,
-    R: FieldLike | Blocks,
+    R: FieldLike,
     variance: FieldLike | None = None,
     density: FieldLike | None = None,
     axes: int = 1,
@@ -112,7 +107,7 @@ def constant_velocity(
 def constant_acceleration(
     dt: FieldLike,
     *,
-    R: FieldLike | Blocks,
+    R: FieldLike,
     variance: FieldLike | None = None,
     density: FieldLike | None = None,
     axes: int = 1,
@@ -145,7 +140,7 @@ def _kinematic_model(
     states: int,
     white_noise: Callable[..., Field],
     dt: FieldLike,
-    R: FieldLike | Blocks,
+    R: FieldLike,
     variance: FieldLike | None,
     density: FieldLike | None,
     axes: int,

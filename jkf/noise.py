@@ -10,7 +10,7 @@ References:
 
 import functools
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +19,16 @@ from jax import Array
 
 from jkf._base import options
 from jkf._base.arrays import readable
-from jkf._base.types import ArrayLike
+from jkf._base.types import FieldLike
 from jkf._gaussian.covariance import full
 from jkf._linalg import exponential
 from jkf._linalg.products import sandwich
 from jkf._model.declare import matrix_shape
 from jkf._model.models import Field
 from jkf._model.rows import each_row, in_one_type, read_covariance, read_dt, read_matrix
-from jkf._model.wrappers import PerStep
 from jkf._xla.loops import in_blocks
 
 __all__ = ["discretise", "piecewise_acceleration", "projected", "white_acceleration", "white_jerk"]
-
-FieldLike: TypeAlias = ArrayLike | PerStep
 
 
 def __dir__() -> list[str]:

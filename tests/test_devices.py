@@ -64,3 +64,10 @@ def test_the_verbs_lower_for_cuda_with_no_host_callback(verb):
     )
     assert exported.platforms == ("cuda",)
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+@pytest.mark.core
+def test_meshes_sharded_batches_and_shard_map_give_the_answer_of_one_device():
+    command = [sys.executable, "-m", "tests.sharded_idioms"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.stdout == "all agree\n", done.stderr

@@ -25,7 +25,7 @@ PRINTS = {
     "consistency.md": ["Consistent", "NOT consistent", "Overconfident"],
     "numerics.md": ["float64"],
     "nonlinear.md": ["2.496", "1.999", "(1, 4) (1, 3, 3)"],
-    "architecture.md": ["2.496"],
+    "contributing.md": ["2.496", "[[1."],
 }
 
 
@@ -63,8 +63,8 @@ def test_a_pages_code_runs(page, newcomer, capsys):
 def test_the_docstrings_examples(newcomer):
     modules = pkgutil.walk_packages(jkf.__path__, "jkf.")
     results = [
-        doctest.testmod(importlib.import_module(info.name), extraglobs={"jkf": jkf}, verbose=False)
-        for info in modules
+        doctest.testmod(importlib.import_module(name), extraglobs={"jkf": jkf}, verbose=False)
+        for name in ["jkf", *(info.name for info in modules)]
     ]
     assert sum(result.failed for result in results) == 0
     written = sum(text_of(path).count(">>> ") for path in Path(jkf.__path__[0]).rglob("*.py"))

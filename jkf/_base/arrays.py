@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkf._base.records import is_traced
+from jkf._base.types import PyTree
 
 HostOrDevice = np.ndarray | jax.Array
 
@@ -114,7 +115,7 @@ def is_float(array: Any) -> bool:
     return array.dtype.kind == "f" or array.dtype == jnp.bfloat16
 
 
-def float_type(*trees: Any) -> np.dtype:
+def float_type(*trees: PyTree) -> np.dtype:
     """Return the leaves' promoted type: at least float32, and JAX's default if none is set."""
     widths = [
         leaf.dtype.itemsize

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import numbers
 import os
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def _gigabytes(size: float) -> str:
 def require_room(what: str, size: float, lighter: str) -> None:
     """Raise if `what`, of `size` bytes, is past the limit; `lighter` says what to do instead."""
     limit = memory_limit()
-    if not jax.export.is_symbolic_dim(size) and size > limit:
+    if isinstance(size, numbers.Real) and size > limit:  # an exported size may be a symbol
         raise TooLargeError(
             f"{what} would need {_gigabytes(size)} of memory, and the limit is "
             f"{_gigabytes(limit)} (JKF_MEMORY_LIMIT sets it, in bytes). {lighter}"

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkf._base.types import PyTree
+
 
 def choice(name: str, value: Any, allowed: Collection[str], *, error: type = ValueError) -> str:
     """Return `value` if it is allowed, and otherwise name the nearest that is."""
@@ -21,7 +23,9 @@ def choice(name: str, value: Any, allowed: Collection[str], *, error: type = Val
     raise error(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.{hint}")
 
 
-def with_changes(owner: object, fields: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def with_changes(
+    owner: object, fields: dict[str, PyTree], changes: dict[str, PyTree]
+) -> dict[str, PyTree]:
     """Return `fields` with the changes that a `replace` was given, which must all be among them."""
     for name in changes:
         choice(f"A field of {type(owner).__name__}", name, fields, error=TypeError)

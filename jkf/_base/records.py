@@ -1,7 +1,6 @@
 """Frozen pytrees, and the way functions and other Python objects travel inside them."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, dataclass_transform
 
@@ -76,6 +75,11 @@ def evolve(record: AnyRecord, **changes: Any) -> AnyRecord:
 def is_traced(tree: Any) -> bool:
     """Say whether any leaf is under a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Say whether this code runs under `jit`, where even a function of constants is traced."""
+    return isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
 
 
 def select(condition: jax.Array, a: Value, b: Value) -> Value:
@@ -177,14 +181,3 @@ def _reseal(value: Any) -> Any:
 def unseal(value: Any) -> Any:
     """Return the object that `seal` was given."""
     return value._open() if isinstance(value, Sealed) else value
-
-
-def compiled_per_run(function: Callable[[Any], Value]) -> Callable[[Any], Value]:
-    """Compile a function of one run's result so that it also takes a stack of results."""
-
-    @jax.jit
-    @functools.wraps(function)
-    def mapped(result: Any) -> Value:
-        return over_leading_axes(function, result.log_likelihood.ndim)(result)
-
-    return mapped

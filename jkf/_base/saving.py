@@ -67,13 +67,16 @@ def set_state(instance: Any, state: Fields) -> None:
 
 def portable(value: Any) -> Any:
     """Return `value`, or a stand-in if it is a function that pickle cannot find by its name."""
-    if not callable(value):
-        return value
+    return value if not callable(value) or can_pickle(value) else ByValue(value)
+
+
+def can_pickle(value: object) -> bool:
+    """Say whether `pickle` can save `value`."""
     try:
         pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError):
-        return ByValue(value)
-    return value
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 class ByValue:

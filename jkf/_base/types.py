@@ -21,3 +21,7 @@ PyTree: TypeAlias = Any
 InputsLike: TypeAlias = Any
 # A loop's counter, which is a Python integer if the loop is unrolled.
 Index: TypeAlias = int | jax.Array
+# A model's field, or what it is made from: an array-like, a `PerStep` or `Blocks` of one, or None.
+FieldLike: TypeAlias = Any
+# The module `numpy` or `jax.numpy`, for code that runs both in Python and traced.
+Namespace: TypeAlias = Any

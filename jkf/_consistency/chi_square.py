@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkf._xla import control
+
 # The exp-sinh rule for an integral from 0 to infinity.
 _STEP = 1 / 16
 _GRID = np.arange(-3.6, 2.2, _STEP)
@@ -59,4 +61,4 @@ def interval(outside: Array, dof: Array) -> Array:
         return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)
 
     start = jnp.full_like(dof, -80), jnp.log(2 * dof + 200)
-    return jnp.where(dof > 0, jnp.exp(jax.lax.fori_loop(0, 48, halve, start)[1]), 0)
+    return jnp.where(dof > 0, jnp.exp(control.fori_loop(0, 48, halve, start)[1]), 0)

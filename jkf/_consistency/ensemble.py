@@ -1,7 +1,7 @@
 """Simulates and filters runs in blocks, and keeps only their sums."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from jkf._base.arrays import as_array
 from jkf._base.records import Record, static
 from jkf._base.sharding import sharded
+from jkf._base.types import PyTree
 from jkf._engine import driver
-from jkf._engine.batches import sharing_gaps
-from jkf._engine.status import failed
+from jkf._engine.batches import constant_unless, sharing_gaps, with_derivatives_of
+from jkf._engine.status import Cause, is_failure
 from jkf._gaussian.spread import cov_of
 from jkf._inference.simulation import draw
 from jkf._linalg.factor import ldl
@@ -23,6 +24,9 @@ from jkf._linalg.sums import Sum
 from jkf._model.models import LinearModel, Model, NonlinearModel
 from jkf._model.system import System, require_reader, system
 from jkf._step.method import Plan
+from jkf._xla import control
+
+DOUBTS = (Cause.MEAN_ROUNDED, Cause.COVARIANCE_ROUNDED, Cause.STATE_SPACE, Cause.MEASUREMENT_SPACE)
 
 
 class Job(Record):
@@ -30,8 +34,8 @@ class Job(Record):
 
     key: Array
     model: Model
-    source: Any  # a model, a function of a key, or None for the model itself
-    u: Any
+    source: PyTree  # a model, a function of a key, or None for the model itself
+    u: PyTree
     runs: Array
     plan: Plan
     per_run: bool = static()
@@ -39,6 +43,8 @@ class Job(Record):
     dtype: np.dtype = static()
     block: int = static()
     mesh: Mesh | None = static()
+    blocks: int = static(default=1)  # on each device, in one call
+    traced: bool = static(default=False)  # and so perhaps differentiated
 
 
 class Totals(NamedTuple):
@@ -46,6 +52,7 @@ class Totals(NamedTuple):
 
     good: Array
     diverged: Array
+    doubted: Array  # how many runs had each of the `DOUBTS`
     error: Array
     white: Array  # the errors, whitened by the filter's covariance
     squares: Array
@@ -68,7 +75,7 @@ def systems(job: Job) -> tuple[System, System | None]:
     return checked, source
 
 
-def _generate(job: Job, checked: System, source: System | None, key: Array, u: Any) -> Any:
+def _generate(job: Job, checked: System, source: System | None, key: Array, u: PyTree) -> PyTree:
     present = None
     if source is not None:
         *pair, present = draw(key, source, u, job.steps)
@@ -92,41 +99,67 @@ def _generate(job: Job, checked: System, source: System | None, key: Array, u: A
     return *arrays, present
 
 
-def _block(job: Job, checked: System, source: System | None, indices: Array) -> Totals:
+def _block(job: Job, indices: Array) -> Totals:
+    """Sum some runs. A failed one is left out of the sums, and of their derivatives."""
+    if not job.traced:
+        return _reduce(indices < job.runs, *_runs(job, indices))
+    causes, rows = _runs(lax.stop_gradient(job), indices)
+    sound = _is_sound(causes, rows)
+    stand_ins = jnp.where(sound, indices, indices[jnp.argmax(sound)])
+    lender = _runs(constant_unless(sound.any(), job), stand_ins)[1]
+    return _reduce(indices < job.runs, causes, with_derivatives_of(rows, lender, sound))
+
+
+def _is_sound(causes: Array, rows: PyTree) -> Array:
+    error, white = rows[:2]
+    return ~is_failure(causes) & jnp.isfinite(jnp.square(white).sum((1, 2)) + error.sum((1, 2)))
+
+
+@functools.partial(jax.jit, inline=True)
+def _runs(job: Job, indices: Array) -> tuple[Array, PyTree]:
+    """Simulate and filter these runs. Return each one's cause, and what is kept of its rows."""
+    checked, source = systems(job)
     own_u = (
         jax.tree.map(lambda a: a[jnp.minimum(indices, len(a) - 1)], job.u) if job.per_run else job.u
     )
     u_axis = 0 if job.per_run else None
 
-    def generate(index: Array, u: Any) -> Any:
+    def generate(index: Array, u: PyTree) -> PyTree:
         return _generate(job, checked, source, jax.random.fold_in(job.key, index), u)
 
-    states, y, present = jax.vmap(generate, (0, u_axis), (0, 0, None))(indices, own_u)
+    if str(jax.random.key_impl(job.key)) == "threefry2x32":
+        states, y, present = jax.vmap(generate, (0, u_axis), (0, 0, None))(indices, own_u)
+    else:  # under vmap, the other generators draw every run from the block's first key
+        items = indices, own_u if job.per_run else None
+        states, y, present = lax.map(
+            lambda at: generate(at[0], at[1] if job.per_run else job.u), items
+        )
+        present = None if present is None else present[0]
 
-    def keep(row: driver.Row) -> Any:
+    def keep(row: driver.Row) -> PyTree:
         cov = cov_of(row.filtered.spread)
         factors = ldl(restrict(cov, diagonal(cov) != jnp.inf, 0))
         error = -checked.motion.space.minus(row.inputs.extra, row.filtered.mean)
         white = matvec(factors.whitener, error)
         return error, white, cov, factors.kept.sum(), row.evidence.nis, row.evidence.dof
 
-    def one(states: Array, y: Array, present: Array, u: Any) -> Any:
+    def one(states: Array, y: Array, present: Array, u: PyTree) -> PyTree:
         inputs = driver.Inputs(y, present, u, checked.varying, states)
         run = driver.run(checked, job.plan, inputs, keep=keep)
-        return ~failed(run.status), run.kept
+        return run.status._cause, run.kept
 
-    def reduced(present: Array) -> Totals:
+    def filtered(present: Array) -> tuple[Array, PyTree]:
         axes = 0, 0, (0 if present.ndim == 3 else None), u_axis
-        return _reduce(indices < job.runs, *jax.vmap(one, axes)(states, y, present, own_u))
+        return jax.vmap(one, axes)(states, y, present, own_u)
 
     if present is not None:
-        return reduced(present)
-    return sharing_gaps(reduced, checked, job.plan, ~jnp.isnan(y))
+        return filtered(present)
+    return sharing_gaps(filtered, checked, job.plan, ~jnp.isnan(y))
 
 
-def _reduce(wanted: Array, sound: Array, rows: Any) -> Totals:
+def _reduce(wanted: Array, causes: Array, rows: PyTree) -> Totals:
     error, white, cov, rank, nis, dof = rows
-    good = wanted & sound & jnp.isfinite(jnp.square(white).sum((1, 2)) + error.sum((1, 2)))
+    good = wanted & _is_sound(causes, rows)
 
     def kept(array: Array) -> Array:
         return jnp.where(jnp.expand_dims(good, range(1, array.ndim)), array, 0).astype(error.dtype)
@@ -142,6 +175,7 @@ def _reduce(wanted: Array, sound: Array, rows: Any) -> Totals:
     return Totals(
         good=good.sum(dtype=jnp.int32),
         diverged=diverged.sum(dtype=jnp.int32),
+        doubted=jnp.stack([(good & (causes == int(c))).sum(dtype=jnp.int32) for c in DOUBTS]),
         error=error.sum(0),
         white=white.sum(0),
         squares=(error[:, :, :, None] * error[:, :, None, :]).sum(0),
@@ -151,22 +185,21 @@ def _reduce(wanted: Array, sound: Array, rows: Any) -> Totals:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def totals(job: Job, first: Array, blocks: int) -> Totals:
-    """Sum `blocks` blocks on each device, from run number `first` on."""
+@jax.jit
+def totals(job: Job, first: Array) -> Totals:
+    """Sum the job's blocks on each device, from run number `first` on."""
+    blocks = job.blocks
 
     def on_device(job: Job, start: Array) -> Totals:
-        checked, source = systems(job)
-
         # A gradient repeats each block instead of storing it, so its memory stays flat too.
         @jax.jit
         @jax.checkpoint
         def block(number: Array) -> Totals:
             indices = start[0] + number * job.block + jnp.arange(job.block, dtype=jnp.int32)
-            return _block(job, checked, source, indices)
+            return _block(job, indices)
 
         zero = Sum.zeros_like(jax.eval_shape(block, jnp.int32(0)))
-        sums = lax.fori_loop(0, blocks, lambda k, sums: sums.add(block(jnp.int32(k))), zero)
+        sums = control.fori_loop(0, blocks, lambda k, sums: sums.add(block(jnp.int32(k))), zero)
         return jax.tree.map(lambda a: a[None], sums.value)
 
     devices = 1 if job.mesh is None else job.mesh.size

@@ -1,9 +1,10 @@
 """What one run's innovations add up to. The sums of several runs simply add."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jkf._consistency.chi_square import tails
@@ -12,6 +13,8 @@ from jkf._inference.results import Filtered, map_rows
 from jkf._linalg.factor import ldl, reciprocal, safe_sqrt
 from jkf._linalg.products import diagonal, matvec, restrict
 from jkf._step.outliers.gate import GateLimits
+from jkf._step.outliers.rules import labels_of, ungrouped
+from jkf._xla import control
 
 
 class InnovationSums(NamedTuple):
@@ -27,49 +30,65 @@ class InnovationSums(NamedTuple):
     product_squares: Array
     trend: Array  # of each whitened innovation times a tapered sum of the ones before it
     trend_squares: Array
-    raw_products: Array  # (lags + 1,), of v_k' v_{k-l}
+    raw_products: Array  # (lags + 1,), the same for the innovations themselves, over all channels
     rows: Array
-    rejected: Array
+    rejected: Array  # how many rows had a reading set aside
+    measured: Array
+    set_aside: Array
+
+
+def set_aside(weights: Array) -> Array:
+    """Say which readings an outlier rule skipped, or weakened so much that they are no evidence."""
+    return weights < 0.5
 
 
 def _truncation(gates: Array) -> Array:
     """Return the share of its variance that an innovation keeps, given that the gate let it by."""
     dof = jnp.arange(len(gates))
-    share = tails(gates, dof + 2)[0] / tails(gates, dof)[0]
-    return jnp.where(dof > 0, share, 1)
+    fewer, more = tails(gates[None], jnp.stack([dof, dof + 2]))[0]
+    return jnp.where(dof > 0, more / fewer, 1)
 
 
 def innovation_sums(run: Filtered, lags: int) -> tuple[InnovationSums, Array]:
     """Return one run's sums, and each row's largest innovation in its own standard deviations.
 
-    Skipped rows, and channels that pin a Diffuse state, are left out.
+    Readings that were set aside as outliers, and those that pin a Diffuse state, are left out.
     """
-    dtype = run.innovation.dtype
-    kept = (
-        _truncation(run._rule.limits).astype(dtype) if isinstance(run._rule, GateLimits) else None
-    )
+    dtype, rule = run.innovation.dtype, ungrouped(run._rule)
+    kept = _truncation(rule.limits).astype(dtype) if isinstance(rule, GateLimits) else None
+    labels = np.array(labels_of(run._rule) or [0] * run.innovation.shape[-1])
 
-    def standardise(row: LinearRow) -> Any:
+    def standardise(row: LinearRow) -> tuple[Array, ...]:
         S = row.innovation_cov
-        factors = ldl(restrict(S, row.used & jnp.isfinite(diagonal(S)), 0))
-        used = factors.kept
-        raw = jnp.where(used, row.innovation, 0)
-        innovation = raw if kept is None else raw / jnp.sqrt(kept[used.sum()])
+        used = row.seen & jnp.isfinite(diagonal(S))
+        used &= True if row.weights is None else ~set_aside(row.weights)
+        factors = ldl(restrict(S, used))
+        used &= factors.kept
+        raw = innovation = jnp.where(used, row.innovation, 0)
+        if kept is not None:
+            innovation /= jnp.sqrt(
+                kept[((labels[:, None] == labels[None, :]) & used[None, :]).sum(1)]
+            )
         scaled = innovation * safe_sqrt(reciprocal(diagonal(S), used))
         return used, raw, matvec(factors.whitener, innovation), scaled
 
     used, raw, white, scaled = map_rows(standardise, run)
     # A lag counts a channel's own measurements, so that a slow sensor has neighbours too.
-    packed = jnp.take_along_axis(white, jnp.argsort(~used, axis=0, stable=True), axis=0)
+    steps, channels = used.shape
+    places = jnp.where(used, jnp.cumsum(used, 0) - 1, steps), np.arange(channels)[None, :]
+    both = jnp.stack([white, raw], -1)
+    packed = jnp.zeros_like(both).at[places].set(both, mode="drop")
+    earlier = jnp.pad(packed, ((lags, 0), (0, 0), (0, 0)))
 
-    def at_lag(recent: Array, lag: Array) -> tuple[Array, Any]:
-        late = (jnp.arange(len(raw)) >= lag)[:, None]
-        pairs, raw_pairs = (jnp.where(late, a * jnp.roll(a, lag, 0), 0) for a in (packed, raw))
+    def at_lag(recent: Array, lag: Array) -> tuple[Array, tuple[Array, ...]]:
+        products = packed * jax.lax.dynamic_slice_in_dim(earlier, lags - lag, steps)
+        pairs = products[..., 0]
         recent += jnp.where(lag > 0, lags + 1 - lag, 0).astype(dtype) * pairs
-        return recent, (pairs.sum(0), jnp.square(pairs).sum(0), raw_pairs.sum())
+        return recent, (pairs.sum(0), jnp.square(pairs).sum(0), products[..., 1].sum())
 
-    recent, by_lag = jax.lax.scan(at_lag, jnp.zeros_like(packed), jnp.arange(lags + 1))
+    recent, by_lag = control.scan(at_lag, jnp.zeros_like(white), jnp.arange(lags + 1))
     products, product_squares, raw_products = by_lag
+    seen, aside = ~jnp.isnan(run.innovation), set_aside(run.weights)
     sums = InnovationSums(
         used=used.sum(0).astype(dtype),
         white=white.sum(0),
@@ -82,7 +101,9 @@ def innovation_sums(run: Filtered, lags: int) -> tuple[InnovationSums, Array]:
         trend=recent.sum(),
         trend_squares=jnp.square(recent).sum(),
         raw_products=raw_products,
-        rows=(~jnp.isnan(run.innovation)).any(1).sum().astype(dtype),
-        rejected=run.rejected.sum().astype(dtype),
+        rows=seen.any(1).sum().astype(dtype),
+        rejected=aside.any(1).sum().astype(dtype),
+        measured=seen.sum(0).astype(dtype),
+        set_aside=aside.sum(0).astype(dtype),
     )
     return sums, jnp.abs(scaled).max(1)

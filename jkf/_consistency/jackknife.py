@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import ndtri
 
 from jkf._base import options
@@ -15,6 +15,7 @@ from jkf._base.memory import memory_limit
 from jkf._base.progress import progress_bar
 from jkf._base.records import is_traced
 from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._base.verbs import quick_verb
 from jkf._base.warn import warn
 from jkf._consistency.jackknife_report import Jackknife
 from jkf._consistency.widening import GroupEffect, Scatter, compare, widen, widening_factor
@@ -27,12 +28,14 @@ from jkf._model.functions import prepared_space
 from jkf._model.models import Model
 from jkf._model.staged import staged_for
 from jkf._step.method import Method
+from jkf._xla import control
 
 _FEWEST_GROUPS = 3
 _BLOCK_RUNS, _BLOCK_BYTES = 8, 2**28  # the most that is filtered at once
 _FALSE_ALARM = 0.01  # the chance, at most, of naming a suspect when the model is right
 
 
+@quick_verb
 def jackknife(
     model: Model,
     y: ArrayLike,
@@ -97,7 +100,7 @@ def jackknife(
         scatter = Scatter(jnp.zeros_like(cov), jnp.zeros_like(cov[:, 0]))
         blocks = _blocks(len(labels), data, cov)
         if is_traced(filtered):
-            scatter, results = lax.scan(leave_out, scatter, blocks)
+            scatter, results = control.scan(leave_out, scatter, blocks)
         else:
             done = []
             for block in blocks:

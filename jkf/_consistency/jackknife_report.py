@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jkf._base.records import Record, is_traced
-from jkf._consistency.report import listed, wrapped
+from jkf._consistency.text import listed, wrapped
 from jkf._engine.status import Status, failed
 from jkf._inference.frames import DataFrame, Labels, to_frame
 from jkf._inference.results import Filtered

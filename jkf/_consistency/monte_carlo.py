@@ -1,8 +1,7 @@
 """`monte_carlo`: simulate, filter and average."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -12,30 +11,38 @@ from jax.sharding import Mesh
 from jkf._base import options
 from jkf._base.memory import require_room
 from jkf._base.progress import progress_bar
-from jkf._base.records import evolve, is_traced, seal
-from jkf._base.sharding import cores, flat_mesh
+from jkf._base.records import evolve, is_traced, is_tracing, seal
+from jkf._base.sharding import read_mesh
+from jkf._base.threads import cores, in_threads
+from jkf._base.types import InputsLike
+from jkf._base.verbs import quick_verb
 from jkf._base.warn import warn
-from jkf._consistency.ensemble import Job, Totals, systems, totals
+from jkf._consistency.ensemble import DOUBTS, Job, Totals, systems, totals
 from jkf._consistency.study import Study, conclude
+from jkf._engine.status import computed_with, status_of
 from jkf._linalg.sums import Sum
 from jkf._model.data import inputs_for
+from jkf._model.gaps import require_numbers
 from jkf._model.models import LinearModel, Model, NonlinearModel, require_model
+from jkf._model.staged import staged, staged_call
 from jkf._model.wrappers import PerRun
 from jkf._step.method import Method, plan_for
 from jkf._xla.limits import block_size as default_block_size
 from jkf._xla.limits import is_small
+from jkf._xla.staging import holds_unstaged
 
 _BLOCK_BYTES = 2**27
 _NUMBERS_PER_CALL = 2**25  # a few tenths of a second, between which Python can hear Ctrl-C
 
 
+@quick_verb
 def monte_carlo(
     key: Array,
     model: Model,
     *,
     steps: int,
     runs: int,
-    u: Any = None,
+    u: InputsLike = None,
     source: Model | Callable[[Array], tuple[Any, Any]] | None = None,
     method: Method | None = None,
     alpha: float = 0.05,
@@ -72,9 +79,18 @@ def monte_carlo(
         raise ValueError(f"runs must be at most {2**30:,}, not {runs:,}. Make several studies.")
     if not (source is None or isinstance(source, LinearModel | NonlinearModel) or callable(source)):
         raise TypeError(f"source must be a model or a function of a key, not {source!r:.60}.")
-    per_run, source, mesh = isinstance(u, PerRun), seal(source), flat_mesh(mesh)
+    per_run, source, mesh = isinstance(u, PerRun), seal(source), read_mesh(mesh)
     u, dtype = inputs_for(model, u, (runs, steps) if per_run else (steps,), source)
-    job = Job(key, model, source, u, np.int32(runs), None, per_run, steps, dtype, 0, mesh)  # type: ignore[arg-type]
+    leading = 2 if per_run else 1
+    if isinstance(source, LinearModel | NonlinearModel):
+        require_numbers(source, None)
+        source = staged(source, dtype, u, leading)
+    elif source is not None:
+        source = staged_call("source(key)", source, key)
+    ready, count = staged(model, dtype, u, leading), cast(Array, np.int32(runs))
+    job = Job(
+        key, ready, source, u, count, plan_for(None, model, 1), per_run, steps, dtype, 0, mesh
+    )
     n, m = map(len, _sizes.eval_shape(job))
     numbers = steps * (2 * n * n + 6 * n + 4 * m)  # held for each run of a block
     devices = 1 if mesh is None else mesh.size
@@ -88,8 +104,9 @@ def monte_carlo(
         "Use fewer steps or a smaller block_size; the number of runs costs no memory.",
     )
     job = evolve(job, plan=plan_for(method, model, m), block=block)
-    if is_traced((job, jax.lax.neg(job.runs))):  # under jit, even that constant is traced
-        return conclude(totals(job, np.int32(0), blocks), job.runs, alpha)
+    if is_traced(job) or is_tracing() or holds_unstaged(job):
+        job = evolve(job, blocks=blocks, traced=True)
+        return conclude(totals(job, np.int32(0)), job.runs, alpha)
     room = max(1, 4 * _BLOCK_BYTES // (block * numbers * dtype.itemsize))
     # A large model's libraries have threads of their own.
     threads = min(cores(), blocks, room) if mesh is None and is_small(max(n, m)) else 1
@@ -98,6 +115,13 @@ def monte_carlo(
     study = conclude(sums, job.runs, alpha)
     if not is_traced(study.failed) and study.failed:
         warn(f"jkf.monte_carlo: {study.failed:,} of {runs:,} runs failed, and are left out.")
+    for cause, count in zip(DOUBTS, np.asarray(sums.doubted), strict=True):
+        if count:
+            status = computed_with(
+                status_of(int(cause), 0), dtype, method is not None and method.form == "sqrt"
+            )
+            reason = str(status).split(" row 0: ")[-1]
+            warn(f"jkf.monte_carlo: {count:,} of {runs:,} runs are in doubt: {reason}")
     return study
 
 
@@ -112,35 +136,15 @@ def _add(total: Sum | None, part: Totals) -> Sum:
     return (Sum.zeros_like(part) if total is None else total).add(part)
 
 
-def _for_any_thread(job: Job, blocks: int) -> Callable[[np.int32], Totals] | None:
-    """Compile `totals` here, as the caller's JAX settings may hold in its own thread alone.
-
-    Returns None if jit is off, or if f, h or source closes over a tracer.
-    """
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return None
-    if is_traced(jax.make_jaxpr(lambda: totals(job, np.int32(0), blocks))().consts):
-        return None
-    compiled = totals.lower(job, np.int32(0), blocks).compile()
-    x64 = jax.config.read("jax_enable_x64")
-
-    def call(first: np.int32) -> Totals:
-        with jax.enable_x64(x64):  # it also decides how arguments are converted
-            return jax.block_until_ready(compiled(job, first))
-
-    return call
-
-
 def _watched(job: Job, blocks: int, devices: int, threads: int, progress: bool | None) -> Totals:
     """Make the runs in several calls of one compiled function, `threads` of them at a time."""
     runs, stride, total = int(job.runs), blocks * job.block * devices, None
-    call = _for_any_thread(job, blocks) if threads > 1 else None
-    with progress_bar("monte_carlo", runs, progress) as report, ThreadPoolExecutor(threads) as pool:
+    job = evolve(job, blocks=blocks)
+    with progress_bar("monte_carlo", runs, progress) as report:
         for first in range(0, runs, threads * stride):
             end = min(first + threads * stride, runs)
-            starts = map(np.int32, range(first, end, stride))
-            parts = pool.map(call, starts) if call else (totals(job, k, blocks) for k in starts)
-            for part in parts:
+            calls = [(job, np.int32(start)) for start in range(first, end, stride)]
+            for part in in_threads(totals, calls, threads):
                 total = jax.block_until_ready(_add(total, part))
             report(end, "runs")
     assert total is not None

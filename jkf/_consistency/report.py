@@ -1,13 +1,16 @@
 """What `check` returns, and how it reads."""
 
-import textwrap
+import dataclasses
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 from jax import Array
 
-from jkf._base.records import Record, is_traced
+from jkf._base.records import Record, assemble, is_traced, static
+from jkf._base.types import PyTree
+from jkf._consistency.advice import advice
+from jkf._consistency.text import listed, verdict_line, wrapped
 from jkf._engine.status import Status
 
 
@@ -17,7 +20,8 @@ class Finding(Record):
     Attributes:
         statistic: what was measured.
         p_value: the chance of one so extreme from a consistent filter.
-        passed: whether that is above this test's share of `alpha`.
+        passed: whether that is above this test's share of `alpha`. A test with no data has a
+            p-value of NaN, and has not passed.
         expected: the statistic's typical value for a consistent filter.
         band: three standard deviations either side of that, for orientation.
     """
@@ -32,6 +36,8 @@ class Finding(Record):
 class Check(Record):
     """The verdict on a filtered run. Print it for a report with advice.
 
+    For a smoothed result, the fields that describe innovations are None.
+
     Attributes:
         consistent: whether the run is ok, has data, and passes every test.
         nis: the summed NIS against its chi-square law, on both sides.
@@ -43,10 +49,15 @@ class Check(Record):
         largest: the largest single innovation, in its own standard deviations. It catches one row
             that supplies the whole NIS, as the first does when the prior is far from the data.
         nees: the mean NEES, allowing for its correlation in time; None without the truth.
-        autocorrelation: sum v_k' v_{k-l} / sum v_k' v_k for each lag l from 0.
+        autocorrelation: sum v_k' v_{k-l} / sum v_k' v_k for each lag l from 0. A lag counts each
+            channel's own readings, not rows.
         inside: the share of each channel's innovations inside its 3-sigma band.
         channel_nis: each channel's mean squared innovation, in its own standard deviations.
-        rejected: the share of measured rows that the gate skipped. The tests leave them out.
+        rejected: the share of measured rows in which an outlier rule set a reading aside, by
+            giving it under half its weight. The tests above leave those readings out.
+        rejections: the share of readings set aside, in the channel with the most; None without an
+            outlier rule.
+        streak: the most consecutive readings of one channel set aside; None without a rule.
         state_bias: the mean of estimate minus truth, by component; None without the truth.
         rmse: the root mean squared error, by component; None without the truth.
         nees_by_row: each row's NEES, NaN where the truth is unknown; None without the truth.
@@ -72,10 +83,21 @@ class Check(Record):
     alpha: Array
     _channel_passed: Array
     _channel_bias: Array  # in standard errors
-    _trend: Array  # of the first autocorrelations; positive if the filter lags
-    _by_trend: Array  # whether their tapered sum, in standard errors, decided the whiteness
+    _trend: Array  # the tapered sum of the autocorrelations, in standard errors
+    _by_trend: Array  # whether that decided the whiteness
     _largest_at: Array  # the sequence, in a batch, and the row
     _largest_may_be_prior: Array
+    rejections: Finding | None = None
+    streak: Finding | None = None
+    _set_aside_at: Array | None = None  # the channel of each of those two, and the streak's row
+    _lag_scores: Array | None = None  # each lag's autocorrelation, in standard errors
+    _widened: bool = static(default=False)  # whether the covariance is a jackknife's
+
+    @staticmethod
+    def _of(**given: PyTree) -> "Check":
+        """Return a check that has None for the fields not given."""
+        unset = [field.name for field in dataclasses.fields(Check)]
+        return assemble(Check, **dict.fromkeys(unset) | {"_widened": False} | given)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -88,124 +110,30 @@ class Check(Record):
         lines = [verdict_line(self.consistent, self.alpha)]
         lines.append(f"  {'test':14}{'statistic':>11}{'expected':>10}  {'3-sigma band':20}{'p':>8}")
         tests = {"NIS": self.nis, "zero mean": self.bias, "whiteness": self.whiteness}
-        tests |= {"worst channel": self.channels} if len(self.inside) > 1 else {}
-        tests |= {"largest": self.largest}
-        tests |= {} if self.nees is None else {"mean NEES": self.nees}
-        for name, test in tests.items():
+        tests |= {"worst channel": self.channels} if np.size(self.inside) > 1 else {}
+        others = {
+            "set aside": self.rejections,
+            "longest streak": self.streak,
+            "mean NEES": self.nees,
+        }
+        for name, test in (tests | {"largest": self.largest} | others).items():
+            if test is None:
+                continue
+            verdict = "no data" if np.isnan(test.p_value) else "ok" if test.passed else "FAILED"
             band = f"{max(test.band[0], 0):.5g} to {test.band[1]:.5g}"
             lines.append(
                 f"  {name:14}{test.statistic:11.5g}{test.expected:10.5g}  {band:20}"
-                f"{test.p_value:8.2g}  {'ok' if test.passed else 'FAILED'}"
+                f"{test.p_value:8.2g}  {verdict}"
             )
-        return "\n".join(lines + wrapped(self._figures(), "  ") + wrapped(self._advice(), "- "))
+        return "\n".join(lines + wrapped(self._figures(), "  ") + wrapped(advice(self), "- "))
 
     def _figures(self) -> Iterator[str]:
-        yield f"inside 3 sigma (ideal 99.7%): {listed(100 * self.inside, '{:.1f}%')}"
-        yield f"autocorrelation from lag 1: {listed(self.autocorrelation[1:6], '{:+.2f}')}"
+        if self.nis is not None:
+            yield f"inside 3 sigma (ideal 99.7%): {listed(100 * self.inside, '{:.1f}%')}"
+            yield f"autocorrelation from lag 1: {listed(self.autocorrelation[1:6], '{:+.2f}')}"
         if self._by_trend and not self.whiteness.passed:
             yield f"whiteness fails on their tapered sum, which is {self._trend:+.1f} sigma"
-        if self.rejected > 0:
-            yield f"rejected by the gate: {100 * self.rejected:.3g}% of the measured rows"
+        if self.rejected:
+            yield f"rejected as outliers: {100 * self.rejected:.3g}% of the measured rows"
         if self.rmse is not None and self.state_bias is not None:
             yield f"RMSE: {listed(self.rmse)}; bias: {listed(self.state_bias)}"
-
-    def _advice(self) -> Iterator[str]:
-        if not self.status:
-            yield f"The run is not ok: {self.status}"
-        if not self.nis.expected:
-            yield "There are no measurements to judge the filter by."
-        # An offset that makes up most of the excess NIS is the cause of what else fails.
-        offset_first = self.bias.statistic > abs(self.nis.statistic - self.nis.expected) / 2
-        if offset_first:
-            yield from self._bias_advice("")
-        # An overconfident filter has large innovations everywhere, and needs other advice.
-        usual = max(1, float(self.nis.statistic / np.maximum(self.nis.expected, 1))) ** 0.5
-        if not self.largest.passed and (
-            self.nis.passed or self.largest.statistic > 1.5 * usual * self.largest.band[1]
-        ):
-            yield self._largest_advice()
-        if not self.nis.passed:
-            ratio = self.nis.statistic / self.nis.expected
-            outliers = " Outliers may be inflating R: try a tighter gate." if self.rejected else ""
-            yield (
-                f"{judgement(ratio)}: the squared innovations are {ratio:.3g} times what the "
-                f"filter expects. {remedy(ratio)}{outliers if ratio < 1 else ''}"
-            )
-        if not self.channels.passed and len(self.inside) > 1:
-            ratios = np.asarray(self.channel_nis)
-            for high in (True, False):
-                off = np.flatnonzero(~np.asarray(self._channel_passed) & ((ratios > 1) == high))
-                if off.size:
-                    yield (
-                        f"{judgement(ratios[off[0]])} on channel {listed(off, '{}')} "
-                        f"({listed(ratios[off])} times the expected variance): "
-                        f"{'raise' if high else 'lower'} R there."
-                    )
-        if not self.whiteness.passed:
-            yield (
-                "Lagging: successive innovations agree, so the filter follows too slowly. Raise Q "
-                "against R, or model what is missing, such as a velocity or coloured noise."
-                if self._trend > 0
-                else "Chasing noise: successive innovations alternate. Lower Q against R."
-            )
-        if not offset_first:
-            alone = self.nis.passed and self.whiteness.passed
-            yield from self._bias_advice(
-                "" if alone else " The faults above can cause this too: mend them first."
-            )
-        if self.nees is not None and not self.nees.passed:
-            ratio = self.nees.statistic / self.nees.expected
-            unseen = "The innovations cannot show this: try tuning with truth=."
-            yield (
-                f"{judgement(ratio)} about the state: the squared errors are {ratio:.3g} times "
-                f"what the filter claims. {unseen if self.nis.passed else ''}"
-            )
-
-    def _largest_advice(self) -> str:
-        at = np.asarray(self._largest_at)
-        place = f"Row {at[-1]}" + (f" of sequence {listed(at[:-1], '{}')}" if len(at) > 1 else "")
-        return f"{place} is {self.largest.statistic:.3g} sigma off. " + (
-            "So early, it is likely that the prior is far from the data: move it, widen it or use "
-            "jkf.Diffuse. If the prior is right, the row may be an outlier."
-            if self._largest_may_be_prior
-            else "If it is an outlier, skip such rows with jkf.Method(gate=0.999)."
-        )
-
-    def _bias_advice(self, caveat: str) -> Iterator[str]:
-        if not self.bias.passed:
-            worst = int(np.argmax(np.abs(self._channel_bias)))
-            side = "above" if self._channel_bias[worst] > 0 else "below"
-            yield (
-                f"Biased: channel {worst} reads {side} its prediction on average. Look for a "
-                f"sensor offset (r_mean), a missing input or a trend.{caveat}"
-            )
-
-
-def verdict_line(consistent: Array, alpha: Array) -> str:
-    """Return a report's first line."""
-    return (
-        f"{'Consistent' if consistent else 'NOT consistent'}, at a false-alarm rate of {alpha:.3g}"
-    )
-
-
-def judgement(ratio: Array | float) -> str:
-    """Name a ratio of actual to claimed variance."""
-    return "Overconfident" if ratio > 1 else "Too cautious"
-
-
-def remedy(ratio: Array | float) -> str:
-    """Say what to do about it."""
-    return f"{'Raise' if ratio > 1 else 'Lower'} Q and R, or let jkf.tune set them if it has not."
-
-
-def listed(values: Array | np.ndarray, form: str = "{:.3g}") -> str:
-    """Return the first few values."""
-    shown = ("-" if np.isnan(value) else form.format(value) for value in np.asarray(values)[:8])
-    return ", ".join(shown) + (", ..." if len(values) > 8 else "")
-
-
-def wrapped(paragraphs: Iterator[str], lead: str) -> list[str]:
-    """Return paragraphs that fit a terminal."""
-    return [
-        textwrap.fill(text, 88, initial_indent=lead, subsequent_indent="  ") for text in paragraphs
-    ]

@@ -12,8 +12,9 @@ from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._base.records import Record, is_traced, static
 from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._base.verbs import verb
 from jkf._base.warn import warn
-from jkf._consistency.report import listed, wrapped
+from jkf._consistency.text import listed, wrapped
 from jkf._engine.batches import each_sequence, system_for
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import measurement_cause
@@ -80,6 +81,7 @@ class Score(Record):
         return "\n".join(lines + wrapped(iter(notes), "- "))
 
 
+@verb
 def score(
     model: Model,
     y: ArrayLike,
@@ -169,7 +171,7 @@ class _Estimates(NamedTuple):
     held: Array
     mean: Array
     cov: Array
-    weights: Array
+    weights: Array | None
 
 
 class _Miss(NamedTuple):

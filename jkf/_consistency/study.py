@@ -10,7 +10,7 @@ from jax import Array
 from jkf._base.records import Record, is_traced, lazy, over_leading_axes
 from jkf._consistency.chi_square import interval, tails, two_sided
 from jkf._consistency.ensemble import Totals
-from jkf._consistency.report import judgement, listed, remedy, verdict_line, wrapped
+from jkf._consistency.text import judgement, listed, remedy, verdict_line, wrapped
 
 # Heavy tails widen the bands, but only so far: a few wild runs must not excuse themselves.
 _MOST_INFLATION = 8.0

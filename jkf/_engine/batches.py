@@ -17,6 +17,7 @@ from jkf._model.gaps import filled
 from jkf._model.models import Model
 from jkf._model.system import System, system
 from jkf._step.method import Plan
+from jkf._xla import control
 from jkf._xla.limits import block_size
 from jkf._xla.loops import in_blocks
 
@@ -77,7 +78,7 @@ def sharing_gaps(
     if same is not None or not system.linear or plan.outliers is not None:
         return function(present[0] if same else present)
     agree = (present == present[:1]).all()
-    return lax.cond(agree, lambda: function(present[0]), lambda: function(present))
+    return control.cond(agree, lambda: function(present[0]), lambda: function(present))
 
 
 def apart_from_failures(
@@ -100,9 +101,12 @@ def apart_from_failures(
 
 def constant_unless(condition: Array, tree: PyTree) -> PyTree:
     """Return `tree`, through which no derivative flows unless `condition` holds."""
-    return jax.tree.map(
-        lambda a: jnp.where(condition, a, lax.stop_gradient(a)) if is_traced(a) else a, tree
-    )
+
+    def hold(leaf: Array) -> Array:
+        moves = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if moves else leaf
+
+    return jax.tree.map(hold, tree)
 
 
 def with_derivatives_of(values: PyTree, lender: PyTree, sound: Array) -> PyTree:

@@ -1,7 +1,7 @@
 """The derivatives of the likelihood under a `Diffuse` prior.
 
-Autodiff can follow the augmented filter, but that takes ten times as long to compile. Once a run has
-found the start, there is a shorter formula with the same derivatives. Write the start as
+Autodiff can follow the augmented filter, but that takes ten times as long to compile. Once a run
+has found the start, there is a shorter formula with the same derivatives. Write the start as
 estimate + W z, with z flat, and give it a finite variance too, which changes nothing. Then an
 ordinary filter gives a likelihood that is quadratic in z, and z can be integrated out. With W about
 the size of the start's uncertainty, those normal equations are well conditioned.
@@ -17,6 +17,7 @@ from jax import Array, lax
 from jkf._base.records import select
 from jkf._base.types import PyTree
 from jkf._engine import driver
+from jkf._engine.batches import system_for
 from jkf._engine.driver import Inputs, Row, Run
 from jkf._engine.status import failed
 from jkf._engine.validity import has_noiseless_reading
@@ -28,19 +29,19 @@ from jkf._linalg.sums import Sum
 from jkf._linalg.tangents import derivative_only
 from jkf._model.data import Data
 from jkf._model.models import Model
-from jkf._engine.batches import system_for
 from jkf._model.system import System
 from jkf._step import step
 from jkf._step.method import Plan
 from jkf._step.step import State
+from jkf._xla import control
 from jkf._xla.loops import checkpointed_scan
 
 
 def likelihood_runner(
     model: Model, data: Data, system: System, plan: Plan, add: Callable[[Row], PyTree] | None = None
 ) -> Callable[[Inputs], Run]:
-    """Return a function that filters one sequence. Only its log-likelihood may be differentiated."""
-    options = {} if add is None else {"add": add}
+    """Return a function that filters one sequence. Only its likelihood may be differentiated."""
+    options: dict[str, PyTree] = {} if add is None else {"add": add}
     if not isinstance(model.prior, Diffuse) or plan.outliers is not None:
         return lambda inputs: driver.run(system, plan, inputs, **options)
     constant = system_for(*lax.stop_gradient((model, data)))
@@ -64,10 +65,14 @@ def _noise_scale(system: System, varying: dict[str, Array]) -> Array:
         return jnp.abs(jax.vmap(lambda row: system.motion.shaped(name, row))(varying[name])).max(0)
 
     F, variances = lax.stop_gradient((largest("F"), diagonal(largest("Q"))))
-    return lax.fori_loop(1, len(F), lambda _, v: jnp.where(v > 0, v, matvec(F * F, v)), variances)
+    return control.fori_loop(
+        1, len(F), lambda _, v: jnp.where(v > 0, v, matvec(F * F, v)), variances
+    )
 
 
-def _scaled_start(system: System, inputs: Inputs, last: PartlyDiffuse) -> tuple[State, Array, Array]:
+def _scaled_start(
+    system: System, inputs: Inputs, last: PartlyDiffuse
+) -> tuple[State, Array, Array]:
     """Return the belief at the first row given z = 0, its derivative in z, and z's known parts."""
     prior = system.prior._spread
     assert isinstance(prior, PartlyDiffuse) and last.regression is not None
@@ -99,13 +104,17 @@ def _likelihood(system: System, plan: Plan, inputs: Inputs, last: PartlyDiffuse)
         state, evidence = step.update(plan, form, h, state, now.y, now.present)
         seen = matmul(jnp.where(evidence.seen[:, None], evidence.sensor.matrix, 0), effect)
         weighted = matmul(evidence.sensitivity, effect).T
-        terms = evidence.log_likelihood, matvec(weighted, evidence.innovation), matmul(weighted, seen)
+        terms = (
+            evidence.log_likelihood,
+            matvec(weighted, evidence.innovation),
+            matmul(weighted, seen),
+        )
         return (state, effect - matmul(evidence.gain, seen), sums.add(terms)), None
 
     zeros = jnp.zeros(len(known), effect.dtype)
     sums = Sum.zeros_like((zeros[0], zeros, np.diag(np.zeros(len(known), effect.dtype))))
     carry = start._replace(spread=form.lift(start.spread)), effect, sums
-    scan = checkpointed_scan if driver.is_long(system, steps) else lax.scan
+    scan = checkpointed_scan if driver.is_long(system, steps) else control.scan
     value, gradient, information = scan(body, carry, (jnp.arange(steps) == 0, inputs))[0][2].value
     factors = ldl(restrict(symmetrise(information), known))
     return value + (factors.distance(gradient) - factors.log_det) / 2

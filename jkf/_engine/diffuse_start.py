@@ -21,6 +21,7 @@ from jkf._model.system import System
 from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.protocols import Form
 from jkf._step.step import State
+from jkf._xla import control
 from jkf._xla.loops import in_any_run
 
 _SHORT = 500  # rows; a second loop would not repay its compiling
@@ -62,7 +63,7 @@ def collapsed_if_ready(form: DiffuseForm, state: State, late_enough: Array) -> S
     assert isinstance(spread, PartlyDiffuse) and spread.regression is not None
     narrow = (jnp.square(spread.wide).sum(1) <= diagonal(finite_cov(spread.finite))).all()
     ready = spread.regression.collapsible & (late_enough | narrow)
-    return state._replace(spread=lax.cond(ready, form.collapse, lambda same: same, spread))
+    return state._replace(spread=control.cond(ready, form.collapse, lambda same: same, spread))
 
 
 def as_stored(state: State) -> State:
@@ -84,7 +85,9 @@ def _row_by_row(
         (state, rest), kept = body(carry, row[1])
         return (collapsed_if_ready(form, state, row[0] >= earliest), rest), kept
 
-    return lax.scan(jax.checkpoint(step), carry, (jnp.arange(jax.tree.leaves(rows)[0].shape[0]), rows))
+    return control.scan(
+        jax.checkpoint(step), carry, (jnp.arange(jax.tree.leaves(rows)[0].shape[0]), rows)
+    )
 
 
 def scan_from_diffuse(
@@ -122,12 +125,12 @@ def scan_from_diffuse(
 
     @jax.jit
     def augmented(carry: Carry, first: Array, some: PyTree) -> tuple[Carry, PyTree]:
-        return lax.scan(augmented_row, carry, (first + jnp.arange(length), some))
+        return control.scan(augmented_row, carry, (first + jnp.arange(length), some))
 
     def plain(carry: Carry, first: Array, some: PyTree) -> tuple[Carry, PyTree]:
         (mean, spread), rest = carry
         assert isinstance(spread, PartlyDiffuse)
-        (state, rest), kept = lax.scan(plain_body, (State(mean, spread.finite), rest), some)
+        (state, rest), kept = control.scan(plain_body, (State(mean, spread.finite), rest), some)
         assert not isinstance(state.spread, PartlyDiffuse)
         shapes = jax.eval_shape(augmented, carry, first, some)[1]
         kept = jax.tree.map(lambda a, s: a if a.size else jnp.zeros(s.shape, s.dtype), kept, shapes)
@@ -137,8 +140,8 @@ def scan_from_diffuse(
         spread = carry[0].spread
         assert isinstance(spread, PartlyDiffuse)
         needed = in_any_run(~spread.collapsed | (item[0] <= 0))
-        return lax.cond(needed, jax.checkpoint(augmented), plain, carry, *item)
+        return control.cond(needed, jax.checkpoint(augmented), plain, carry, *item)
 
     items = jnp.arange(blocks) * length - spare, jax.tree.map(split, rows)
-    carry, kept = lax.scan(jax.checkpoint(block) if recompute else block, carry, items)
+    carry, kept = control.scan(jax.checkpoint(block) if recompute else block, carry, items)
     return carry, jax.tree.map(lambda a: a.reshape(blocks * length, *a.shape[2:])[spare:], kept)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jkf._base.types import PyTree
 from jkf._engine import diffuse_start
@@ -26,6 +26,7 @@ from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.method import Plan
 from jkf._step.protocols import Affine, Form
 from jkf._step.step import Evidence, State
+from jkf._xla import control
 from jkf._xla.limits import STORED_NUMBERS
 from jkf._xla.loops import checkpointed_scan
 
@@ -219,7 +220,7 @@ def _in_turn(job: _Job, start: State, inputs: Inputs) -> tuple[State, _Tally, Py
             form, body_for, carry, inputs, earliest, recompute=recompute
         )
     else:
-        scan = checkpointed_scan if recompute else lax.scan
+        scan = checkpointed_scan if recompute else control.scan
         carry, kept = scan(body_for(form, show), carry, inputs)
     return *carry, kept
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._base.records import select
 from jkf._base.types import PyTree
@@ -37,6 +37,7 @@ from jkf._step.method import Plan
 from jkf._step.protocols import Form
 from jkf._step.sensors import masked
 from jkf._step.step import State
+from jkf._xla import control
 from jkf._xla.loops import row_of
 
 _PATIENCE = 64  # rows over which the covariance must stand still
@@ -103,7 +104,7 @@ def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
 
     def stretch(start: _Progress) -> _Progress:
         earlier, end = finite_cov(start.state.spread), jnp.minimum(start.row + _PATIENCE, steps)
-        at, previous, predicted = lax.fori_loop(
+        at, previous, predicted = control.fori_loop(
             start.row, end, full_step, (start, earlier, earlier)
         )
         fixed, still = _fixed_form(
@@ -116,7 +117,7 @@ def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
             moved, _ = step(fixed, _Progress(k, at.state._replace(mean=mean), total, at.monitor))
             return k + 1, moved.state.mean, moved.total, jnp.maximum(largest, jnp.abs(mean))
 
-        index, mean, total, largest = lax.while_loop(
+        index, mean, total, largest = control.while_loop(
             lambda carry: still & (carry[0] < steps) & inputs_at(carry[0]).present.all(),
             coast,
             (end, at.state.mean, at.total, jnp.abs(at.state.mean)),
@@ -143,11 +144,11 @@ def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
         def unfinished(at: _Progress) -> Array:
             return (at.row < steps) & ~cast(PartlyDiffuse, at.state.spread).collapsed
 
-        at = lax.while_loop(unfinished, augmented, at)
+        at = control.while_loop(unfinished, augmented, at)
         spread = cast(PartlyDiffuse, at.state.spread)
         pinned = (spread.unknown == 0).all()
         at = at._replace(state=State(at.state.mean, spread.finite))
-    at = lax.while_loop(lambda at: at.row < steps, stretch, at)
+    at = control.while_loop(lambda at: at.row < steps, stretch, at)
     sound = is_finite(at.state) & jnp.isfinite(at.total.value)
     sound &= invalid_model(system, plan, system.varying).ok
     status = first_of(status_of(~(sound & pinned) * int(Cause.OVERFLOW), 0), at.monitor.status())

@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._base.records import select
 from jkf._base.types import PyTree
@@ -17,6 +17,7 @@ from jkf._linalg.products import matmul
 from jkf._model.system import System
 from jkf._step.protocols import Form
 from jkf._step.step import State
+from jkf._xla import control
 
 
 def sequential_pass(
@@ -33,7 +34,7 @@ def sequential_pass(
             wanted = backward.prefers_gain(system, link, finite_cov(later.spread), worst)
             return select(wanted, backward.by_gain(back, later.spread), fast)
 
-        shift, spread, cross = lax.cond(backward.doubtful(link, worst), careful, lambda: fast)
+        shift, spread, cross = control.cond(backward.doubtful(link, worst), careful, lambda: fast)
         earlier = State(system.motion.space.plus(link.before.mean, shift), spread)
         # Before a failed row, the smoother starts afresh from the filter.
         carry = select(
@@ -55,7 +56,7 @@ def sequential_pass(
             jnp.zeros_like(cov[0, 0]),
         )
 
-    return lax.scan(step, start(last), links, reverse=True)[1]
+    return control.scan(step, start(last), links, reverse=True)[1]
 
 
 def parallel_pass(

@@ -1,7 +1,6 @@
 """The prior that knows nothing."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._base.records import Record, evolve, fields_of, static
+from jkf._base.types import PyTree
 from jkf._gaussian.gaussian import Gaussian, belief, components
 from jkf._gaussian.spread import Factored, PartlyDiffuse
 from jkf._linalg.products import restrict
@@ -59,7 +59,7 @@ class Diffuse(Record):
                 )
         vars(self).update(n=n, only=unknown, rest=rest)
 
-    def replace(self, **changes: Any) -> "Diffuse":
+    def replace(self, **changes: PyTree) -> "Diffuse":
         """Return a copy with a new `n`, `only` or `rest`."""
         return Diffuse(**options.with_changes(self, fields_of(self), changes))
 

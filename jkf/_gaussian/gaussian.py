@@ -14,6 +14,7 @@ from jax import Array
 from jkf._base import options
 from jkf._base.arrays import as_array, as_floats, float_type, readable, require_finite
 from jkf._base.records import Record, assemble, over_leading_axes
+from jkf._base.types import ArrayLike, PyTree
 from jkf._gaussian.covariance import check_covariance, full, standard_normal
 from jkf._gaussian.spread import Factored, PartlyDiffuse, Spread, cov_of
 from jkf._linalg.factor import ldl, root, rounding
@@ -56,7 +57,7 @@ class Gaussian(Record):
         with jax.ensure_compile_time_eval():
             vars(self).update(mean=mean if mean.ndim else mean.reshape(1), cov=cov, _spread=None)
 
-    def replace(self, **changes: Any) -> "Gaussian":
+    def replace(self, **changes: PyTree) -> "Gaussian":
         """Return a copy with a new `mean` or `cov`."""
         fields = options.with_changes(self, {"mean": self.mean, "cov": self.cov}, changes)
         if "cov" in changes or self._spread is None:
@@ -161,7 +162,7 @@ class Gaussian(Record):
         return over_leading_axes(function, self.mean.ndim - 1)(self.mean, self._matrix())
 
 
-def lmmse(x: Gaussian, y: Gaussian, cross_cov: Any, value: Any) -> Gaussian:
+def lmmse(x: Gaussian, y: Gaussian, cross_cov: ArrayLike, value: Any) -> Gaussian:
     """Estimate x from an observed y, linearly and with the least mean squared error.
 
     Only the first two moments matter: neither x nor y need be Gaussian.
@@ -234,7 +235,7 @@ def _operand(name: str, value: Any, size: int) -> Array:
     return vector
 
 
-def components(name: str, indices: Any, size: int) -> np.ndarray:
+def components(name: str, indices: ArrayLike, size: int) -> np.ndarray:
     """Return distinct indices into a vector of this size, counted from the front."""
     chosen = readable(as_array(name, indices))
     if chosen is None or chosen.ndim > 1 or (chosen.size and chosen.dtype.kind not in "iu"):

@@ -1,12 +1,12 @@
 """`filter`: every row's moments and diagnostics."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from jkf._base.memory import require_room
 from jkf._base.records import assemble, evolve
+from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._base.verbs import verb
 from jkf._engine import driver
 from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs, Row
@@ -25,7 +25,10 @@ from jkf._step.linearisers.taylor import Taylor
 from jkf._step.method import Method, Plan, plan_for
 
 
-def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None) -> Filtered:
+@verb
+def filter(
+    model: Model, y: ArrayLike, u: InputsLike = None, *, method: Method | None = None
+) -> Filtered:
     """Estimate each row's state from the data up to and including that row.
 
     Each row predicts with its input, then updates with its measurement.
@@ -71,7 +74,7 @@ def _filter(model: Model, data: Data, plan: Plan) -> Filtered:
     return each_sequence(lambda inputs: _one(system, plan, inputs), system, plan, data)
 
 
-def _constant_matrices(system: System, plan: Plan, inputs: Inputs) -> Any:
+def _constant_matrices(system: System, plan: Plan, inputs: Inputs) -> PyTree:
     """Return those of F, H and R that every row shares, which are then stored once."""
     fields = system.motion.constant | system.sensor.constant
     first = jax.tree.map(lambda a: a[0], (inputs.varying, inputs.u))
@@ -84,7 +87,7 @@ def _constant_matrices(system: System, plan: Plan, inputs: Inputs) -> Any:
 def _one(system: System, plan: Plan, inputs: Inputs) -> Filtered:
     constant = _constant_matrices(system, plan, inputs)
 
-    def keep(row: Row) -> Any:
+    def keep(row: Row) -> PyTree:
         evidence = row.evidence
         local = {"F": row.motion.matrix, "H": evidence.sensor.matrix, "R": evidence.sensor.noise}
         varying = {name: matrix for name, matrix in local.items() if name not in constant}

@@ -1,6 +1,7 @@
 """`forecast`: the filter, run on rows that have no measurements yet."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,21 +10,26 @@ import numpy as np
 
 from jkf._base import options
 from jkf._base.memory import require_room
-from jkf._base.records import Record, assemble, evolve, select
+from jkf._base.records import Record, assemble, evolve, is_traced
+from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._base.verbs import verb
 from jkf._engine import driver
+from jkf._engine.batches import constant_unless, with_derivatives_of
 from jkf._engine.failures import measurement_cause, nan_after_failure
 from jkf._engine.outputs import measurement_cov
-from jkf._engine.status import Status, announce, status_of
+from jkf._engine.status import Status, announce, failed, replaced_if, status_of
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.gaussian import belief as as_belief
-from jkf._inference.frames import to_frame
+from jkf._inference.frames import DataFrame, Labels, deviations_of, to_frame
 from jkf._model import declare
 from jkf._model.data import inputs_for
 from jkf._model.models import LinearModel, Model, require_model
 from jkf._model.staged import staged
 from jkf._model.system import system
+from jkf._model.wrappers import PerRun
 from jkf._step.method import Method, Plan, plan_for
+from jkf.spaces import Space
 
 
 class Forecast(Record):
@@ -38,12 +44,17 @@ class Forecast(Record):
     state: Gaussian
     measurement: Gaussian
     status: Status
+    _space: Space | None = None
 
-    def to_dataframe(self, index: Any = None, *, names: list[str] | None = None) -> Any:
+    def to_dataframe(
+        self, index: Labels | None = None, *, names: Sequence[str] | None = None
+    ) -> DataFrame:
         """Return a pandas DataFrame of the states, the measurements and their deviations."""
-        variances = np.diagonal(np.asarray(self.measurement.cov), axis1=-2, axis2=-1)
-        more = {"y": self.measurement.mean, "y_std": np.sqrt(np.maximum(variances, 0))}
-        return to_frame(self.state.mean, self.state.cov, index, names, more)
+        more: dict[str, ArrayLike] = {
+            "y": self.measurement.mean,
+            "y_std": deviations_of(self.measurement.cov),
+        }
+        return to_frame(self.state.mean, self.state.cov, index, names, more, self._space)
 
 
 def belief_for(model: Model, belief: Any) -> Belief:
@@ -58,16 +69,22 @@ def belief_for(model: Model, belief: Any) -> Belief:
     return declare.checked_belief("belief", belief, None, model.state_space)
 
 
+@verb
 def forecast(
-    model: Model, belief: Gaussian, steps: int, u: Any = None, *, method: Method | None = None
+    model: Model,
+    belief: Gaussian,
+    steps: int,
+    u: InputsLike = None,
+    *,
+    method: Method | None = None,
 ) -> Forecast:
     """Predict the state and the measurement for each of the next `steps` rows.
 
     Args:
         model: the model. Any `PerStep` field has `steps` rows, which are the future ones.
-        belief: where to start, usually a filter's `.last`.
+        belief: where to start, usually a filter's `.last`. That of a batch gives a batch.
         steps: how many rows ahead.
-        u: the future inputs, with `steps` rows.
+        u: the future inputs, with `steps` rows. A batch shares them, unless they are a `PerRun`.
         method: a `Method`.
 
     Returns:
@@ -76,16 +93,58 @@ def forecast(
     require_model(model)
     declare.require_belief("belief", belief)
     steps = options.count("steps", steps)
-    u, dtype = inputs_for(model, u, (steps,), belief)
-    belief = declare.with_type("belief", belief_for(model, belief), dtype)
-    model = evolve(staged(model, dtype, u, 1), prior=belief)
-    result = _forecast(model, u, evolve(plan_for(method, model, 1), outliers=None), steps, dtype)
+    batch = belief.mean.shape[:-1] if isinstance(belief, Gaussian) else ()
+    if len(batch) > 1 or (isinstance(u, PerRun) and not batch):
+        raise ValueError(
+            "belief must describe one state or, as a PerRun u needs, one batch of states, but its "
+            f"mean has the leading axes {batch}. For more axes, use jax.vmap."
+        )
+    leading = (*batch, steps) if isinstance(u, PerRun) else (steps,)
+    u, dtype = inputs_for(model, u, leading, belief)
+    plan = evolve(plan_for(method, model, 1), outliers=None)
+    plan = evolve(plan, validate=plan.validate or is_traced(belief))
+    belief = declare.with_type("belief", belief if batch else belief_for(model, belief), dtype)
+    ready = staged(model, dtype, u, len(leading))
+    if batch:
+        result = _forecast_batch(ready, belief, u, plan, steps, dtype, len(leading) > 1)
+    else:
+        result = _forecast(evolve(ready, prior=belief), u, plan, steps, dtype)
     announce(result.status, "forecast")
-    return result
+    return evolve(result, _space=getattr(model, "state_space", None))
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "dtype", "per_run"))
+def _forecast_batch(
+    model: Model,
+    beliefs: Gaussian,
+    u: PyTree,
+    plan: Plan,
+    steps: int,
+    dtype: np.dtype,
+    per_run: bool,
+) -> Forecast:
+    """Forecast from each belief. One that fails adds nothing to the shared model's derivatives."""
+    runs, n = beliefs.cov.shape[:2]
+    what, size = f"jkf.forecast of {runs} sequences", runs * steps * n * n * dtype.itemsize
+    require_room(what, size, "Use fewer steps, or fewer sequences at a time.")
+
+    @jax.jit
+    def each(model: Model, beliefs: Gaussian, u: PyTree) -> Forecast:
+        def one(belief: Gaussian, u: PyTree) -> Forecast:
+            return _forecast(evolve(model, prior=belief_for(model, belief)), u, plan, steps, dtype)
+
+        return jax.vmap(one, (0, 0 if per_run else None))(beliefs, u)
+
+    values = each(*jax.lax.stop_gradient((model, beliefs, u)))
+    sound = ~failed(values.status)
+    model, beliefs, u = constant_unless(sound.any(), (model, beliefs, u))
+    chosen = jnp.where(sound, jnp.arange(runs), jnp.argmax(sound))
+    beliefs, own_u = jax.tree.map(lambda a: a[chosen], (beliefs, u if per_run else None))
+    return with_derivatives_of(values, each(model, beliefs, own_u if per_run else u), sound)
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
-def _forecast(model: Model, u: Any, plan: Plan, steps: int, dtype: np.dtype) -> Forecast:
+def _forecast(model: Model, u: InputsLike, plan: Plan, steps: int, dtype: np.dtype) -> Forecast:
     checked = system(model, u, steps, dtype)
     n, m = checked.motion.size, checked.sensor.size
     size = steps * (n * n + m * m + n + m) * dtype.itemsize
@@ -103,8 +162,8 @@ def _forecast(model: Model, u: Any, plan: Plan, steps: int, dtype: np.dtype) -> 
     )
     undefined = ~jnp.isfinite(run.kept[1].mean).all(1) | jnp.isnan(run.kept[1].cov).any((1, 2))
     first = jnp.argmax(undefined)
-    sooner = undefined.any() & (run.status.ok | (first < run.status.step))
+    sooner = undefined.any() & (~failed(run.status) | (first < run.status.step))
     cause = measurement_cause(checked.linear)
-    status = select(sooner, status_of(int(cause), first), run.status)
+    status = replaced_if(sooner, run.status, status_of(int(cause), first))
     state, measurement = nan_after_failure(status, run.kept)
     return Forecast(state, measurement, status)

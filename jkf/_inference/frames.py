@@ -1,17 +1,48 @@
 """Results as pandas tables."""
 
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jkf._base.types import ArrayLike
+from jkf._model.system import is_flat
+from jkf.spaces import Space, to_plain
+
+DataFrame: TypeAlias = Any  # pandas is optional, so its types cannot be named
+Labels: TypeAlias = Collection[object]
 
 
-def to_frame(mean: Any, cov: Any, index: Any, names: list[str] | None, more: dict[str, Any]) -> Any:
-    """Return a DataFrame with each state, its standard deviation, and the columns in `more`."""
+def deviations_of(cov: Array) -> np.ndarray:
+    """Return the standard deviations of a stack of covariances."""
+    return np.sqrt(np.maximum(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1), 0))
+
+
+def to_frame(
+    means: Array,
+    cov: Array,
+    index: Labels | None,
+    names: Sequence[str] | None,
+    more: Mapping[str, ArrayLike],
+    space: Space | None,
+) -> DataFrame:
+    """Return a DataFrame with each state, its standard deviation, and the columns in `more`.
+
+    A state's standard deviation is in that state's own units. If the space's error has another
+    size than the state, as for a quaternion, the error's standard deviations are given too.
+    """
     try:
         import pandas
     except ImportError:
         raise ImportError("to_dataframe needs pandas: pip install pandas") from None
-    mean, variances = np.asarray(mean), np.diagonal(np.asarray(cov), axis1=-2, axis2=-1)
+    mean, errors = np.asarray(means), deviations_of(cov)
+    deviations = errors
+    if space is not None and not is_flat(space):
+        moments = SimpleNamespace(mean=jnp.asarray(means), cov=jnp.asarray(cov))
+        deviations = deviations_of(to_plain(space, moments).cov)
     *batch, steps, n = mean.shape
     names = [f"x{k}" for k in range(n)] if names is None else names
     names = [names] if isinstance(names, str) else list(names)
@@ -23,10 +54,11 @@ def to_frame(mean: Any, cov: Any, index: Any, names: list[str] | None, more: dic
     if batch:
         labels = index if isinstance(index, pandas.Index) else pandas.Index(index)
         index = pandas.MultiIndex.from_product([*map(range, batch), labels.to_flat_index()])
-    errors = names if variances.shape[-1] == n else [f"error{k}" for k in range(cov.shape[-1])]
     columns = [(name, mean[..., k]) for k, name in enumerate(names)]
-    deviations = np.sqrt(np.maximum(variances, 0))
-    columns += [(f"{name}_std", deviations[..., k]) for k, name in enumerate(errors)]
+    if deviations.shape[-1] == n:
+        columns += [(f"{name}_std", deviations[..., k]) for k, name in enumerate(names)]
+    if errors.shape[-1] != n:
+        columns += [(f"error{k}_std", errors[..., k]) for k in range(errors.shape[-1])]
     for name, value in more.items():
         value = np.asarray(value)
         if value.ndim < mean.ndim:

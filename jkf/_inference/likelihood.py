@@ -1,11 +1,11 @@
 """`log_likelihood`: the filter with no history."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from jkf._base.records import is_traced
+from jkf._base.types import ArrayLike, InputsLike
+from jkf._base.verbs import verb
 from jkf._engine import driver, settled
 from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.diffuse_gradient import likelihood_runner
@@ -17,7 +17,10 @@ from jkf._model.staged import staged_for
 from jkf._step.method import Method, Plan, plan_for
 
 
-def log_likelihood(model: Model, y: Any, u: Any = None, *, method: Method | None = None) -> Array:
+@verb
+def log_likelihood(
+    model: Model, y: ArrayLike, u: InputsLike = None, *, method: Method | None = None
+) -> Array:
     """Return the sum over the rows of log N(v; 0, S), constants included.
 
     It stores no history, so its memory does not grow with the number of rows. The arguments are

@@ -5,6 +5,7 @@ there, and the diagnostics of an update are computed only when they are read.
 """
 
 import math
+import typing
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from jax import Array
 
 from jkf._base.arrays import cast, float_type
 from jkf._base.records import Record, evolve, lazy, static
-from jkf._base.types import PyTree
+from jkf._base.types import InputsLike, PyTree
+from jkf._base.verbs import quick_verb
 from jkf._engine.diffuse_start import collapsed_if_ready
 from jkf._engine.failures import is_finite, nan_if, prediction_cause, update_cause
 from jkf._engine.outputs import LinearRow, innovation_of, residual_of
@@ -47,7 +49,7 @@ from jkf._step.protocols import Form
 from jkf._step.step import State
 
 
-def _field(name: str) -> Any:
+def _field(name: str) -> PyTree:
     return property(lambda row: row._fields[name])
 
 
@@ -85,7 +87,7 @@ class Updated(Record):
     status = _field("status")
 
     @lazy
-    def _fields(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, PyTree]:
         return _unpack(self)
 
     def __repr__(self) -> str:
@@ -99,7 +101,7 @@ def _shapes(n: int, m: int) -> dict[str, tuple[int, ...]]:
 
 
 @jax.jit
-def _unpack(row: Updated) -> dict[str, Any]:
+def _unpack(row: Updated) -> dict[str, PyTree]:
     shapes = _shapes(row._n, row._m)
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     *parts, weights = jnp.split(row._packed, ends, axis=-1)  # empty without an outlier rule
@@ -113,8 +115,9 @@ def _unpack(row: Updated) -> dict[str, Any]:
     return fields | {"status": status, "rejected": fields["rejected"] > 0}
 
 
+@quick_verb
 def predict(
-    model: Model, belief: Gaussian, u: Any = None, *, method: Method | None = None
+    model: Model, belief: Gaussian, u: InputsLike = None, *, method: Method | None = None
 ) -> Gaussian:
     """Move a belief one step ahead.
 
@@ -130,8 +133,9 @@ def predict(
     return new
 
 
+@quick_verb
 def update(
-    model: Model, belief: Gaussian, y: Any, u: Any = None, *, method: Method | None = None
+    model: Model, belief: Gaussian, y: Any, u: InputsLike = None, *, method: Method | None = None
 ) -> tuple[Gaussian, Updated]:
     """Condition a belief on one row of measurements.
 
@@ -163,7 +167,7 @@ def _plan(method: Method | None, model: Model, belief: Belief, channels: int) ->
     return evolve(plan, validate=True) if traced else plan
 
 
-def _is_ready(model: Any, belief: Any, y: Any, u: Any) -> bool:
+def _is_ready(model: Any, belief: Any, y: Any, u: InputsLike) -> bool:
     """Recognise the usual call, with plain arrays of the model's type, without the full checks."""
     if type(belief) is not Gaussian or not isinstance(model, LinearModel | NonlinearModel):
         return False
@@ -182,7 +186,9 @@ def _is_ready(model: Any, belief: Any, y: Any, u: Any) -> bool:
     )  # fmt: skip
 
 
-def _read(model: Model, belief: Any, y: Any, u: Any, uses: str) -> tuple[Model, Any, Any, Any]:
+def _read(
+    model: Model, belief: Any, y: Any, u: InputsLike, uses: str
+) -> tuple[Model, Any, Any, Any]:
     if _is_ready(model, belief, y, u):
         return staged(model, belief.mean.dtype, u, 0, uses), belief, y, u
     require_model(model)
@@ -196,7 +202,7 @@ def _read(model: Model, belief: Any, y: Any, u: Any, uses: str) -> tuple[Model, 
     return staged(model, dtype, u, 0, uses), belief, y, u
 
 
-def _start(model: Model, belief: Any, y: Any, u: Any, plan: Plan) -> tuple[Form, State]:
+def _start(model: Model, belief: Any, y: Any, u: InputsLike, plan: Plan) -> tuple[Form, State]:
     if varying := per_step_fields(model):
         name = next(iter(varying))
         raise ValueError(
@@ -244,7 +250,7 @@ def _overall_cause(
 
 @jax.jit
 def _update(
-    model: Model, belief: Belief, y: Array, u: Any, plan: Plan | None
+    model: Model, belief: Belief, y: Array, u: InputsLike, plan: Plan | None
 ) -> tuple[Gaussian, Updated]:
     plan = plan or _usual_plan(model)
     form, state = _start(model, belief, y, u, plan)
@@ -262,7 +268,7 @@ def _update(
     noiseless = has_noiseless_reading(sensor, {})
     doubt = lone_step_cause(h.source, state, new, jnp.zeros(n, y.dtype), noiseless, evidence)
     # `predict` has no status. If an invalid Q made it fail, this is where that shows.
-    noises = {"Q": jnp.atleast_1d(without_blocks(model.Q)), "R": h.cov}
+    noises = {"Q": jnp.atleast_1d(typing.cast(Array, without_blocks(model.Q))), "R": h.cov}
     cause = _overall_cause(plan, state, noises, cause, doubt)
     cause = blaming_space(cause, space_cause(plan, state.mean, (n, m), h))
     broke = is_failure(cause)

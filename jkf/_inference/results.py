@@ -1,6 +1,6 @@
 """What `filter` and `smooth` return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from jkf._base.memory import require_room
-from jkf._base.records import Record, compiled_per_run, lazy, static
+from jkf._base.records import Record, lazy, static
+from jkf._base.types import PyTree
+from jkf._base.verbs import compiled_per_run
 from jkf._engine.failures import nan_after_failure
 from jkf._engine.outputs import LinearRow
 from jkf._engine.status import Status
 from jkf._gaussian.gaussian import Gaussian, spread_of
-from jkf._inference.frames import to_frame
+from jkf._inference.frames import DataFrame, Labels, to_frame
 from jkf._model.wrappers import PerStep
 from jkf._step.outliers.rules import all_or_nothing
 from jkf._step.protocols import Form, OutlierRule
@@ -84,7 +86,9 @@ class Filtered(Record):
         require_room(name, size, "Use .nis or jkf.check, or filter the series in pieces.")
         return compute(self)
 
-    def to_dataframe(self, index: Any = None, *, names: list[str] | None = None) -> Any:
+    def to_dataframe(
+        self, index: Labels | None = None, *, names: Sequence[str] | None = None
+    ) -> DataFrame:
         """Return a pandas DataFrame of the means, standard deviations, innovations and NIS.
 
         Args:
@@ -94,7 +98,7 @@ class Filtered(Record):
         more = {"innovation": self.innovation, "nis": self.nis, "rejected": self.rejected}
         if not all_or_nothing(self._rule):
             more["weight"] = self.weights
-        return to_frame(self.mean, self.cov, index, names, more)
+        return to_frame(self.mean, self.cov, index, names, more, self._space)
 
     def __repr__(self) -> str:
         return _summary(self)
@@ -106,12 +110,12 @@ def weights_of(innovation: Array, weights: Array | None) -> Array:
     return jnp.where(jnp.isnan(innovation), jnp.nan, given)
 
 
-def map_rows(function: Callable[[LinearRow], Any], run: Filtered) -> Any:
+def map_rows(function: Callable[[LinearRow], Any], run: Filtered) -> PyTree:
     """Apply `function` to each row of one run."""
     constant = {name: m for name, m in run._matrices.items() if not isinstance(m, PerStep)}
     varying = {name: m.array for name, m in run._matrices.items() if isinstance(m, PerStep)}
 
-    def one(row: Any) -> Any:
+    def one(row: PyTree) -> PyTree:
         matrices = constant | row[0]
         return function(
             LinearRow._make([*map(matrices.get, "FHR"), *row[1:], run._form, run._rule])
@@ -154,9 +158,11 @@ class Smoothed(Record):
     _space: Space | None
     weights: Array | None = None
 
-    def to_dataframe(self, index: Any = None, *, names: list[str] | None = None) -> Any:
+    def to_dataframe(
+        self, index: Labels | None = None, *, names: Sequence[str] | None = None
+    ) -> DataFrame:
         """Return a pandas DataFrame of the means and standard deviations, as `Filtered` does."""
-        return to_frame(self.mean, self.cov, index, names, {})
+        return to_frame(self.mean, self.cov, index, names, {}, self._space)
 
     def __repr__(self) -> str:
         return _summary(self)

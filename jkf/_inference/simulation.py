@@ -6,24 +6,33 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jkf._base import options
-from jkf._base.arrays import readable
+from jkf._base.arrays import float64_advice, readable
 from jkf._base.memory import require_room
+from jkf._base.records import over_leading_axes
+from jkf._base.types import InputsLike, PyTree
+from jkf._base.verbs import verb
 from jkf._base.warn import warn
+from jkf._engine.failures import nan_if
+from jkf._engine.precision import TOLERANCE, spacing
+from jkf._engine.validity import invalid_model
 from jkf._gaussian.covariance import standard_normal
 from jkf._gaussian.spread import PartlyDiffuse
 from jkf._linalg.factor import root, safe_sqrt
-from jkf._linalg.products import diagonal, matvec, restrict
+from jkf._linalg.products import block_product, diagonal, matvec, restrict
 from jkf._model.data import inputs_for
 from jkf._model.models import Model, require_model
 from jkf._model.staged import staged
 from jkf._model.system import System, is_flat, system
 from jkf._model.wrappers import PerRun
+from jkf._step.method import Plan, plan_for
+from jkf._xla import control
 
 
-def simulate(key: Array, model: Model, steps: int, u: Any = None) -> tuple[Array, Array]:
+@verb
+def simulate(key: Array, model: Model, steps: int, u: InputsLike = None) -> tuple[Array, Array]:
     """Draw one run from a model.
 
     Singular covariances are fine, and the draw can be differentiated in any direction that keeps
@@ -45,20 +54,30 @@ def simulate(key: Array, model: Model, steps: int, u: Any = None) -> tuple[Array
             "u cannot be a PerRun: simulate draws one run. Use jax.vmap over key and u."
         )
     u, dtype = inputs_for(model, u, (steps,))
-    states, measurements, bad = _simulate(key, staged(model, dtype, u, 1), u, steps, dtype)
+    plan = plan_for(None, model, 1)
+    states, measurements, bad, coarse = _simulate(
+        key, staged(model, dtype, u, 1), u, plan, steps, dtype
+    )
     rows = readable(bad)
     if rows is not None and rows.any():
         warn(
             f"jkf.simulate: row {rows.argmax()} is not finite. The state overflowed, or went where "
-            "f or h is undefined; use fewer steps, or keep the model stable and defined."
+            "f or h is undefined, or a covariance is invalid. Use fewer steps, or keep the model "
+            "stable and defined."
+        )
+    elif rows is not None and coarse:
+        cure = f", or {float64_advice()}" if dtype == np.float32 else ""
+        warn(
+            "jkf.simulate: the state is so large that rounding is over a tenth of its change from "
+            f"row to row. Subtract an origin from the prior's mean{cure}."
         )
     return states, measurements
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
 def _simulate(
-    key: Array, model: Model, u: Any, steps: int, dtype: np.dtype
-) -> tuple[Array, Array, Array]:
+    key: Array, model: Model, u: PyTree, plan: Plan, steps: int, dtype: np.dtype
+) -> tuple[Array, Array, Array, Array]:
     checked = system(model, u, steps, dtype)
     row = sum(equation.width + equation.noises for equation in (checked.motion, checked.sensor))
     require_room(
@@ -67,16 +86,30 @@ def _simulate(
         "Use fewer steps at a time, or jkf.monte_carlo, which keeps only averages.",
     )
     states, measurements, present = draw(key, checked, u, steps)
+    invalid = ~invalid_model(checked, plan, checked.varying).ok
+    states, measurements = nan_if(invalid, (states, measurements))
     bad = ~jnp.isfinite(states).all(1) | (present & ~jnp.isfinite(measurements)).any(1)
-    return states, measurements, bad
+    return states, measurements, bad, _is_coarse(checked, u, states)
+
+
+def _is_coarse(system: System, u: PyTree, states: Array) -> Array:
+    """Say whether rounding takes much of some state's motion and noise."""
+    space = system.motion.space
+    f = system.motion.at(*jax.tree.map(lambda a: a[0], (system.varying, u)))
+    before = jnp.concatenate([states[:1], states[:-1]])
+    squares = jnp.square(jax.vmap(space.minus)(states, before)).mean(0)
+    if f.additive:  # a motion that is lost altogether shows no change
+        squares = jnp.maximum(squares, diagonal(f.cov))
+    spacings = jax.vmap(functools.partial(spacing, space))(states).mean(0)
+    return ((squares > 0) & (spacings**2 > 4 * TOLERANCE**2 * squares)).any()
 
 
 def _noise_factor(cov: Array) -> Array:
     cov = restrict(cov, diagonal(cov) != jnp.inf, 0)
-    return safe_sqrt(cov) if cov.ndim == 1 else root(cov)
+    return safe_sqrt(cov) if cov.ndim == 1 else over_leading_axes(root, cov.ndim - 2)(cov)
 
 
-def draw(key: Array, system: System, u: Any, steps: int) -> tuple[Array, Array, Array]:
+def draw(key: Array, system: System, u: InputsLike, steps: int) -> tuple[Array, Array, Array]:
     """Return one run's states and measurements, and the channels that every run has."""
     prior, motion, sensor = system.prior, system.motion, system.sensor
     if isinstance(prior._spread, PartlyDiffuse):
@@ -94,9 +127,11 @@ def draw(key: Array, system: System, u: Any, steps: int) -> tuple[Array, Array, 
 
     def scaled(name: str, cov: Array, normals: Array) -> Array:
         factor = factors[name] if name in factors else _noise_factor(cov)
+        if factor.ndim == 3:
+            return block_product(factor, normals)
         return factor * normals if factor.ndim == 1 else matvec(factor, normals)
 
-    def step(x: Array, row: Any) -> tuple[Array, Any]:
+    def step(x: Array, row: PyTree) -> tuple[Array, Any]:
         varying, u, normals = row
         f, h = motion.at(varying, u), sensor.at(varying, u)
         x = f(x, scaled("Q", f.cov, normals[: motion.noises]))
@@ -111,6 +146,5 @@ def draw(key: Array, system: System, u: Any, steps: int) -> tuple[Array, Array, 
         return x, (x, jnp.where(present, y, jnp.nan), present)
 
     start = motion.space.plus(prior.mean, matvec(root(prior.cov), normals[: motion.size]))
-    return lax.scan(step, start, (system.varying, u, normals[motion.size :].reshape(steps, width)))[
-        1
-    ]
+    rows = system.varying, u, normals[motion.size :].reshape(steps, width)
+    return control.scan(step, start, rows)[1]

@@ -1,10 +1,10 @@
 """`smooth`: a pass forwards, then a pass back."""
 
-from typing import Any
-
 import jax
 
 from jkf._base.records import evolve
+from jkf._base.types import ArrayLike, InputsLike
+from jkf._base.verbs import verb
 from jkf._engine import backward, driver
 from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs
@@ -21,7 +21,10 @@ from jkf._model.system import System
 from jkf._step.method import Method, Plan, plan_for
 
 
-def smooth(model: Model, y: Any, u: Any = None, *, method: Method | None = None) -> Smoothed:
+@verb
+def smooth(
+    model: Model, y: ArrayLike, u: InputsLike = None, *, method: Method | None = None
+) -> Smoothed:
     """Estimate each row's state from all the data, before and after it.
 
     A nonlinear model is smoothed along the filter's own linearisations. The arguments are those of

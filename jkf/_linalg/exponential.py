@@ -13,6 +13,7 @@ from jax import Array, lax
 from jkf._base.records import select
 from jkf._linalg.powers import Power
 from jkf._linalg.products import diagonal, matmul, sandwich
+from jkf._xla import control
 
 MOST_HALVINGS = 64
 
@@ -39,11 +40,11 @@ def flow(A: Array, density: Array, B: Array, dt: Array, most: Array) -> Flow:
 
     def step(so_far: Flow, left: Any) -> tuple[Flow, None]:
         # The idle turns come first: after the last, a discarded doubling could overflow.
-        return lax.cond(
+        return control.cond(
             left <= most, lambda: select(left <= count, _doubled(so_far), so_far), lambda: so_far
         ), None
 
-    return lax.scan(step, short, np.arange(MOST_HALVINGS, 0, -1))[0]
+    return control.scan(step, short, np.arange(MOST_HALVINGS, 0, -1))[0]
 
 
 def _doubled(half: Flow) -> Flow:
@@ -65,6 +66,6 @@ def _series(A: Array, density: Array, B: Array, dt: Array) -> Flow:
 
     # At the end of a chain of n integrators, the variance starts only at the power 2 n - 1.
     divisors = np.arange(18 + 2 * len(A), 1, -1, dtype=A.dtype)
-    (average, cov), _ = lax.scan(step, (jnp.asarray(eye), density), divisors)
+    (average, cov), _ = control.scan(step, (jnp.asarray(eye), density), divisors)
     change = matmul(A, average)
     return Flow(Power(eye + change, diagonal(change)), cov * dt, matmul(average, B) * dt)

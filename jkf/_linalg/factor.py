@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jkf._base.types import Index, PyTree
 from jkf._linalg.products import diagonal, matmul, matvec, outer, sandwich, symmetrise
+from jkf._xla import control
 from jkf._xla.kernels import once
 from jkf._xla.limits import is_small
-from jkf._xla.loops import repeat, row_of
+from jkf._xla.loops import in_any_run, repeat, row_of
 
 
-def rounding(dtype: Any) -> float:
+def rounding(dtype: np.dtype | type) -> float:
     """Return the share of a sum's terms below which the sum counts as zero.
 
     float64 can afford a wider margin against accumulated rounding than float32 can.
@@ -74,14 +76,14 @@ def ldl(cov: Array, scale: Array | None = None) -> LDL:
     factor, inverse, regular = _cholesky(cov, floor)
     deviations = diagonal(factor)
     usual = LDL(factor / deviations[None, :], inverse * deviations[:, None], deviations**2)
-    return lax.cond(regular > 0, lambda: usual, lambda: _eliminate(cov, floor))
+    return control.cond(in_any_run(regular == 0), lambda: _eliminate(cov, floor), lambda: usual)
 
 
 def _eliminate(cov: Array, floor: Array) -> LDL:
     size = len(cov)
     index, eye = jnp.asarray(np.arange(size)), jnp.asarray(np.eye(size, dtype=cov.dtype))
 
-    def step(k: Any, carry: tuple[Array, LDL]) -> tuple[Array, LDL]:
+    def step(k: Index, carry: tuple[Array, LDL]) -> tuple[Array, LDL]:
         rest, (lower, inverse, pivots) = carry
         row = row_of(rest, k)
         pivot = row_of(row, k)
@@ -110,7 +112,7 @@ def _cholesky(cov: Array, floor: Array) -> tuple[Array, Array, Array]:
 
 
 @_cholesky.defjvp
-def _cholesky_tangent(primals: Any, tangents: Any) -> Any:
+def _cholesky_tangent(primals: PyTree, tangents: PyTree) -> Any:
     # JAX's own rule would use the failed factor, and spread its NaN.
     factor, inverse, regular = _cholesky(*primals)
     half = (
@@ -132,7 +134,7 @@ def root(cov: Array) -> Array:
     variances = lax.stop_gradient(diagonal(cov))
     per_variance = reciprocal(variances, variances > 0)
 
-    def step(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(_: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, factor, waiting = carry
         share = jnp.where(waiting, diagonal(rest) * per_variance, -1)
         chosen = index == jnp.where(waiting & (share >= share.max() / 16), index, size).min()
@@ -143,7 +145,7 @@ def root(cov: Array) -> Array:
         return rest - outer(column, column), factor, waiting & ~chosen
 
     start = (symmetrise(cov), jnp.zeros_like(cov), jnp.ones(size, bool))
-    factor = lax.fori_loop(0, size, step, start)[1]
+    factor = control.fori_loop(0, size, step, start)[1]
     # NaN fails every comparison above, and must not pass for a variance of zero.
     return jnp.where(jnp.isfinite(cov).all(), factor, jnp.nan)
 
@@ -156,7 +158,7 @@ def orthogonalise(rows: Array, count: int, floor: Array) -> tuple[Array, Array, 
     """
     index = jnp.arange(len(rows))
 
-    def step(k: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(k: Index, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         multipliers, rows, lengths = carry
         row = row_of(rows, k)
         length = (row * row).sum()
@@ -170,7 +172,7 @@ def orthogonalise(rows: Array, count: int, floor: Array) -> tuple[Array, Array, 
         return multipliers, rows, jnp.where((index[:count] == k) & keep, length, lengths)
 
     start = (jnp.eye(len(rows), dtype=rows.dtype), rows, jnp.zeros(count, rows.dtype))
-    return lax.fori_loop(0, count, step, start)
+    return control.fori_loop(0, count, step, start)
 
 
 def compress(wide: Array) -> Array:
@@ -188,7 +190,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         return jnp.linalg.inv(matrix), jnp.linalg.slogdet(matrix)[1]
     index = jnp.arange(size)
 
-    def step(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(k: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, log_det = carry
         strength = jnp.where(index >= k, jnp.abs(row_of(rows.T, k)), -1)
         best = index == jnp.where(strength >= strength.max(), index, size - 1).min()
@@ -200,7 +202,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
         return rows, log_det + jnp.log(jnp.abs(pivot))
 
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    rows, log_det = lax.fori_loop(0, size, step, (start, jnp.zeros((), matrix.dtype)))
+    rows, log_det = control.fori_loop(0, size, step, (start, jnp.zeros((), matrix.dtype)))
     return rows[:, size:], log_det
 
 

@@ -18,6 +18,7 @@ from jkf._base.saving import saved_as
 from jkf._linalg.factor import ldl, orthogonalise, reciprocal, safe_sqrt
 from jkf._linalg.products import matmul, matvec, outer
 from jkf._linalg.tangents import derivative_only, flush, negligible
+from jkf._xla import control
 
 
 @saved_as("LeastSquares")
@@ -153,7 +154,7 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
     eye, every = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, bool)
     order, one = jnp.zeros((size, count), bool), jnp.ones((), rows.dtype)
     start = _Triangle(rows, terms**2, jnp.ones(count, bool), every, order, eye, eye, ~every, one)
-    return lax.scan(step, start, length=size)
+    return control.scan(step, start, length=size)
 
 
 def _reflect(array: Array, normal: Array) -> Array:
@@ -169,7 +170,7 @@ def solve(problem: LeastSquares) -> tuple[LeastSquares, Solution]:
     done, normals = _triangularise(rows / scale[None, :], terms / scale[None, :], scale)
 
     def reflected(array: Array) -> Array:
-        return lax.scan(lambda a, normal: (_reflect(a, normal), None), array, normals)[0]
+        return control.scan(lambda a, normal: (_reflect(a, normal), None), array, normals)[0]
 
     order = done.order.astype(rows.dtype)
     changes, values = derivative_only(reflected(problem.rows)), reflected(problem.values)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jkf._linalg.factor import rounding
 from jkf._linalg.products import diagonal, matmul
+from jkf._xla import control
 
 
 class Power(NamedTuple):
@@ -57,7 +58,7 @@ def sum_of_powers(a: Power, source: Array) -> tuple[Array, Array]:
         count, power, total = loop
         return count + 1, power.squared(), total + carried(power.matrix, total)
 
-    _, power, total = lax.while_loop(unfinished, double, (jnp.int32(0), a, source))
+    _, power, total = control.while_loop(unfinished, double, (jnp.int32(0), a, source))
     return total, (power.matrix == 0).all() & jnp.isfinite(total).all()
 
 

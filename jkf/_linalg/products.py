@@ -69,7 +69,9 @@ def as_matrix(cov: Array) -> Array:
 def restrict(cov: Array, keep: Array, rest: float = 1.0) -> Array:
     """Keep some components of a covariance; make the others independent, of variance `rest`."""
     if cov.ndim == 3:
-        return jax.vmap(lambda *block: restrict(*block, rest))(cov, keep.reshape(cov.shape[:2]))
+        return jax.vmap(lambda block, kept: restrict(block, kept, rest))(
+            cov, keep.reshape(cov.shape[:2])
+        )
     if cov.ndim == 1:
         return jnp.where(keep, cov, rest)
     return jnp.where(keep[:, None] & keep[None, :], cov, rest * np.eye(len(cov), dtype=cov.dtype))

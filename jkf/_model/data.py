@@ -19,6 +19,7 @@ from jkf._base.arrays import (
     require_finite,
 )
 from jkf._base.records import Record, evolve, is_traced, static
+from jkf._base.types import ArrayLike, InputsLike, PyTree
 from jkf._model.declare import matrix_shape
 from jkf._model.gaps import require_numbers
 from jkf._model.models import LinearModel, Model, require_model
@@ -30,7 +31,7 @@ class Data(Record):
     """Checked data, in the run's type."""
 
     y: Array  # (T, m) or (N, T, m)
-    u: Any
+    u: InputsLike
     per_run: bool = static()  # whether u has the batch's axis too
     same_gaps: bool | None = static()  # in every sequence; None if y could not be seen
 
@@ -42,7 +43,7 @@ class Data(Record):
     def runs(self) -> int:
         return self.y.shape[0] if self.y.ndim == 3 else 1
 
-    def take(self, chosen: Any) -> "Data":
+    def take(self, chosen: PyTree) -> "Data":
         """Return the batch of the chosen sequences."""
         u = jax.tree.map(lambda a: jnp.asarray(a)[chosen], self.u) if self.per_run else self.u
         return evolve(self, y=jnp.asarray(self.y)[chosen], u=u)
@@ -53,7 +54,7 @@ class Data(Record):
         return jax.tree.map(lambda a: a[0], self.u) if self.per_run else self.u
 
 
-def read_data(model: Model, y: Any, u: Any, *, trust_r: bool = True) -> Data:
+def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True) -> Data:
     """Check `y` and `u` against each other. `trust_r` is false while R is only a first guess."""
     require_model(model)
     y = read_measurements(y)
@@ -85,7 +86,7 @@ def read_data(model: Model, y: Any, u: Any, *, trust_r: bool = True) -> Data:
     return Data(cast("y", y, dtype), typed_inputs(model, u, dtype), per_run, same_gaps)  # type: ignore[arg-type]
 
 
-def read_measurements(y: Any, name: str = "y") -> HostOrDevice:
+def read_measurements(y: ArrayLike, name: str = "y") -> HostOrDevice:
     """Return measurements as an array with no infinity."""
     if y is None or isinstance(y, Record):
         raise TypeError(f"{name} must be an array, not {type(y).__name__}. Pass the plain array.")
@@ -110,7 +111,7 @@ def require_width(shape: tuple[int, ...], width: int, why: str) -> None:
     raise ValueError(f"y must have {width} channel(s), as {why}, but it has shape {shape}. {fix}")
 
 
-def read_inputs(u: Any, leading: tuple[int, ...], like: str) -> Any:
+def read_inputs(u: InputsLike, leading: tuple[int, ...], like: str) -> Any:
     """Return finite inputs whose arrays all start with these axes."""
 
     def read(name: str, value: Any) -> HostOrDevice:
@@ -130,7 +131,7 @@ def read_inputs(u: Any, leading: tuple[int, ...], like: str) -> Any:
     return map_inputs(read, u.u if isinstance(u, PerRun) else u)
 
 
-def typed_inputs(model: Model, u: Any, dtype: np.dtype) -> Any:
+def typed_inputs(model: Model, u: InputsLike, dtype: np.dtype) -> Any:
     """Give inputs the run's type. Integers stay integers for f and h, which may index with them."""
 
     def typed(name: str, array: HostOrDevice) -> HostOrDevice:
@@ -144,7 +145,7 @@ def typed_inputs(model: Model, u: Any, dtype: np.dtype) -> Any:
 
 
 def inputs_for(
-    model: Model, u: Any, leading: tuple[int, ...], *others: Any
+    model: Model, u: InputsLike, leading: tuple[int, ...], *others: PyTree
 ) -> tuple[Any, np.dtype]:
     """Return the inputs of a verb that takes no measurements, and the run's type."""
     u = read_inputs(u, leading, "steps" if len(leading) == 1 else "runs and steps")

@@ -9,6 +9,7 @@ import numpy as np
 from jkf._base import options
 from jkf._base.arrays import as_array, cast, float_type, on_device, readable, require_finite
 from jkf._base.records import assemble, evolve, seal, unseal
+from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import check_covariance, full
 from jkf._gaussian.diffuse import Belief, Diffuse, plain_if_pinned
 from jkf._gaussian.gaussian import Gaussian
@@ -16,7 +17,7 @@ from jkf._gaussian.spread import PartlyDiffuse
 from jkf._model.functions import error_size
 from jkf._model.wrappers import Blocks, PerRun, PerStep
 
-Fields = dict[str, Any]
+Fields = dict[str, PyTree]
 _MATRICES, _COVARIANCES, _MEANS = ("F", "H", "B", "D"), ("Q", "R"), ("q_mean", "r_mean")
 _OPTIONAL = ("B", "D", *_MEANS)
 
@@ -103,7 +104,7 @@ def _numbers(fields: Fields, changed: Collection[str], *, infinite_r: bool) -> F
     return fields | {name: with_type(name, array, dtype) for name, array in arrays.items()}
 
 
-def with_type(name: str, tree: Any, dtype: np.dtype) -> Any:
+def with_type(name: str, tree: PyTree, dtype: np.dtype) -> Any:
     """Give every number in a field or belief this type."""
     return jax.tree.map(
         lambda leaf: leaf if leaf.dtype == bool and name in ("prior", "belief")
@@ -112,7 +113,7 @@ def with_type(name: str, tree: Any, dtype: np.dtype) -> Any:
     )  # fmt: skip
 
 
-def _checked(name: str, field: Any, infinite_r: bool) -> Any:
+def _checked(name: str, field: FieldLike, infinite_r: bool) -> Any:
     if field is None:
         if name in _OPTIONAL:
             return None
@@ -160,19 +161,21 @@ def _without_nan(name: str, rows: np.ndarray) -> np.ndarray:
     return np.where(unknown, 0, rows)
 
 
-def row_shape(field: Any) -> tuple[int, ...]:
+def row_shape(field: FieldLike) -> tuple[int, ...]:
     """Return the shape of a field at one step. For `Blocks`, that is the shape of all of them."""
     if isinstance(field, Blocks):
         return tuple(field.count * size for size in field.cov.shape)
     return field.array.shape[1:] if isinstance(field, PerStep) else field.shape
 
 
-def matrix_shape(field: Any) -> tuple[int, ...]:
+def matrix_shape(field: FieldLike) -> tuple[int, ...]:
     """Return the shape of a matrix at one step."""
     return row_shape(field) or (1, 1)
 
 
-def _require_shape(name: str, field: Any, wanted: tuple[int | None, int | None], why: str) -> None:
+def _require_shape(
+    name: str, field: FieldLike, wanted: tuple[int | None, int | None], why: str
+) -> None:
     def fits(shape: tuple[int, ...]) -> bool:
         return all(size in (None, got) for size, got in zip(wanted, shape, strict=True))
 
@@ -184,7 +187,7 @@ def _require_shape(name: str, field: Any, wanted: tuple[int | None, int | None],
     raise ValueError(f"{name} must have shape {expected}, as {why}, but it has {shape}. {fix}")
 
 
-def require_size(name: str, field: Any, size: int, why: str) -> None:
+def require_size(name: str, field: FieldLike, size: int, why: str) -> None:
     """Refuse a noise covariance or mean that does not have `size` components."""
     if field is None:
         return

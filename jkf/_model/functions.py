@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from jkf._base.records import unseal
+from jkf._base.types import PyTree
 from jkf._model.indexing import INDEX_CHECKS, PastTheEnd
 from jkf._xla.rewrite import fusable, primitives_in, rewritten
 from jkf.spaces import Angles, Space
-from jkf.spaces._space import is_built_in, pull, push
+from jkf.spaces._space import is_built_in, pull, push, usable
 
 
 class Traced(NamedTuple):
@@ -26,7 +27,7 @@ class Traced(NamedTuple):
     reverse_only: bool  # whether it has a custom_vjp, which rules out forward mode
 
 
-def trace(name: str, function: Callable[..., Any], **arguments: Any) -> Traced:
+def trace(name: str, function: Callable[..., PyTree], **arguments: PyTree) -> Traced:
     """Trace `function` on these arguments, in order, or say what is wrong with it."""
     call = f"{name}({', '.join(arguments)})"
     _require_arguments(name, call, unseal(function), len(arguments))
@@ -61,7 +62,7 @@ def _as_vector(value: Any) -> Array:
     return value.reshape(1) if value.ndim == 0 else value
 
 
-def prepared(function: Callable[..., Any], dtype: np.dtype) -> Callable[..., Array]:
+def prepared(function: Callable[..., PyTree], dtype: np.dtype) -> Callable[..., Array]:
     """Return a checked function as a filter calls it: traced once, fusable, giving a vector."""
     return jax.jit(fusable(lambda *args: _as_vector(function(*args)).astype(dtype)), inline=True)
 
@@ -70,7 +71,7 @@ def _describe(value: Any) -> str:
     return "= None" if value is None else f"of shape {jax.tree.map(np.shape, value)}"
 
 
-def _require_arguments(name: str, call: str, function: Callable[..., Any], count: int) -> None:
+def _require_arguments(name: str, call: str, function: Callable[..., PyTree], count: int) -> None:
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -118,7 +119,18 @@ class PreparedSpace(NamedTuple):
     minus: Callable[..., Array]
     push: Callable[..., Array]
     pull: Callable[..., Array]
+    usable: Callable[[Array], Array]
     built_in: bool
+
+    # The names under which `jkf.spaces` looks for them.
+    def _push(self, x: Array, dx: Array) -> Array:
+        return self.push(x, dx)
+
+    def _pull(self, x: Array, change: Array) -> Array:
+        return self.pull(x, change)
+
+    def _usable(self, given: Array) -> Array:
+        return self.usable(given)
 
 
 def prepared_space(space: Space | None, dtype: np.dtype) -> Space:
@@ -128,7 +140,8 @@ def prepared_space(space: Space | None, dtype: np.dtype) -> Space:
     plus, minus = prepared(space.plus, dtype), prepared(space.minus, dtype)
     plain = space if is_built_in(space) else SimpleNamespace(plus=plus, minus=minus)
     maps = (jax.jit(functools.partial(tangent, plain), inline=True) for tangent in (push, pull))
-    return PreparedSpace(plus, minus, next(maps), next(maps), is_built_in(space))
+    given = functools.partial(usable, space)
+    return PreparedSpace(plus, minus, next(maps), next(maps), given, is_built_in(space))
 
 
 def error_size(name: str, space: Any, value: Any) -> int:

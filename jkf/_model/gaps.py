@@ -5,15 +5,16 @@ import numpy as np
 from jax import Array
 
 from jkf._base.arrays import HostOrDevice, first_index, readable
+from jkf._base.types import PyTree
 from jkf._model.models import Model, per_step_fields
 
 SENSOR_FIELDS = ("H", "D", "R", "r_mean")
 
 
-def _unused(name: str, rows: HostOrDevice, missing: HostOrDevice) -> HostOrDevice:
+def _unused(name: str, rows: HostOrDevice, missing: PyTree) -> HostOrDevice:
     """Mark the entries of a field that belong to a missing channel. `missing` is (T, m)."""
     if rows.ndim == 1 or rows.shape[1] != missing.shape[1]:
-        return missing.all(1).reshape(missing.shape[:1] + (1,) * (rows.ndim - 1))
+        return missing.all(1, keepdims=True).reshape(missing.shape[:1] + (1,) * (rows.ndim - 1))
     if rows.ndim == 2:
         return missing
     return missing[:, :, None] | missing[:, None, :] if name == "R" else missing[:, :, None]

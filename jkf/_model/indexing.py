@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from types import CodeType
 
 import jax
 import numpy as np
@@ -30,7 +31,7 @@ def _is_plain_indexing(equation: JaxprEqn) -> bool:
     purpose, with the parameters that a slip has. So this looks at the call that made it.
     """
     traceback = equation.source_info.traceback
-    codes = [] if traceback is None else traceback.raw_frames()[0]
+    codes: Sequence[CodeType] = [] if traceback is None else traceback.raw_frames()[0]
     for entry, caller in itertools.pairwise(codes):
         if entry.co_filename.startswith(_JAX) and not caller.co_filename.startswith(_JAX):
             keywords = {name for c in caller.co_consts if isinstance(c, tuple) for name in c}

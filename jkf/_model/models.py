@@ -8,6 +8,7 @@ from jax import Array
 from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._base.records import AnyRecord, Record, assemble, fields_of, is_traced, static
+from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
@@ -17,11 +18,11 @@ from jkf.spaces import Space
 Field = Array | PerStep
 
 
-def _with_changes(model: Record, changes: dict[str, Any]) -> dict[str, Any]:
+def _with_changes(model: Record, changes: dict[str, PyTree]) -> dict[str, PyTree]:
     return options.with_changes(model, fields_of(model), changes)
 
 
-def _fill(model: AnyRecord, fields: dict[str, Any], checked: bool) -> AnyRecord:
+def _fill(model: AnyRecord, fields: dict[str, PyTree], checked: bool) -> AnyRecord:
     """Set a model's fields, and note whether the checks could read its covariances."""
     prior = fields["prior"]
     checked = checked and not is_traced((fields["Q"], fields["R"], prior))
@@ -72,20 +73,20 @@ class LinearModel(Record):
     def __init__(
         self,
         *,
-        F: Any,
-        Q: Any,
-        H: Any,
-        R: Any,
+        F: FieldLike,
+        Q: FieldLike,
+        H: FieldLike,
+        R: FieldLike,
         prior: Belief,
-        B: Any = None,
-        D: Any = None,
-        q_mean: Any = None,
-        r_mean: Any = None,
+        B: FieldLike = None,
+        D: FieldLike = None,
+        q_mean: FieldLike = None,
+        r_mean: FieldLike = None,
     ) -> None:
         fields = dict(F=F, Q=Q, H=H, R=R, prior=prior, B=B, D=D, q_mean=q_mean, r_mean=r_mean)
         _fill(self, declare.linear(fields, fields), checked=True)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         """Return a copy with some fields changed, and checked."""
         fields = declare.linear(_with_changes(self, changes), changes)
         return _fill(assemble(type(self)), fields, is_checked(self))
@@ -114,9 +115,9 @@ class NonlinearModel(Record):
         r_mean: the mean of the measurement noise.
     """
 
-    f: Callable[..., Any]
+    f: Callable[..., PyTree]
     Q: Field | Blocks
-    h: Callable[..., Any]
+    h: Callable[..., PyTree]
     R: Field | Blocks
     prior: Gaussian
     noise_in_f: bool = static()
@@ -129,24 +130,24 @@ class NonlinearModel(Record):
     def __init__(
         self,
         *,
-        f: Callable[..., Any],
-        Q: Any,
-        h: Callable[..., Any],
-        R: Any,
+        f: Callable[..., PyTree],
+        Q: FieldLike,
+        h: Callable[..., PyTree],
+        R: FieldLike,
         prior: Gaussian,
         noise_in_f: bool = False,
         noise_in_h: bool = False,
         state_space: Space | None = None,
         measurement_space: Space | None = None,
-        q_mean: Any = None,
-        r_mean: Any = None,
+        q_mean: FieldLike = None,
+        r_mean: FieldLike = None,
     ) -> None:
         fields = dict(f=f, Q=Q, h=h, R=R, prior=prior, q_mean=q_mean, r_mean=r_mean)
         fields |= dict(noise_in_f=noise_in_f, noise_in_h=noise_in_h)
         fields |= dict(state_space=state_space, measurement_space=measurement_space)
         _fill(self, declare.nonlinear(fields, fields), checked=True)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         """Return a copy with some fields changed, and checked."""
         fields = declare.nonlinear(_with_changes(self, changes), changes)
         return _fill(assemble(type(self)), fields, is_checked(self))

@@ -1,18 +1,19 @@
 """Warns when casting data to float32 loses digits that matter."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jkf._base.arrays import float64_advice, readable
+from jkf._base.types import ArrayLike, PyTree
 from jkf._base.warn import warn
 from jkf._model.declare import row_shape
 from jkf._model.models import Model
 from jkf._model.wrappers import Blocks
 
 
-def warn_if_digits_are_lost(model: Model | None, y: Any, u: Any, dtype: np.dtype) -> None:
+def warn_if_digits_are_lost(
+    model: Model | None, y: ArrayLike | None, u: PyTree, dtype: np.dtype
+) -> None:
     """Warn once. The loss in `y` is judged beside the model's R, where there is one to go by."""
     if dtype != np.float32:
         return

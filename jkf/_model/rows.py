@@ -15,6 +15,7 @@ from jkf._base.arrays import (
     require_finite,
 )
 from jkf._base.records import assemble
+from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import check_covariance
 from jkf._model.declare import row_shape
 from jkf._model.wrappers import PerStep
@@ -49,7 +50,7 @@ def read_dt(dt: Any) -> Any:
     return _read("dt", dt, check)
 
 
-def read_matrix(name: str, matrix: Any) -> Any:
+def read_matrix(name: str, matrix: FieldLike) -> Any:
     """Return a matrix or a scalar, or a PerStep of them, checked."""
 
     def check(array: Any, rows: int) -> Any:
@@ -65,7 +66,7 @@ def read_matrix(name: str, matrix: Any) -> Any:
     return _read(name, matrix, check)
 
 
-def read_covariance(name: str, cov: Any, size: int, why: str) -> Any:
+def read_covariance(name: str, cov: FieldLike, size: int, why: str) -> Any:
     """Return a covariance of `size` components, or a PerStep of them, checked."""
     cov = _read(name, cov, lambda array, rows: check_covariance(name, array, rows=rows))
     if row_shape(cov)[:1] not in ((), (size,)):
@@ -81,7 +82,7 @@ def read_covariance(name: str, cov: Any, size: int, why: str) -> Any:
     return cov
 
 
-def in_one_type(**fields: Any) -> dict[str, Any]:
+def in_one_type(**fields: PyTree) -> dict[str, PyTree]:
     """Return ingredients in their promoted type, once their lengths are seen to agree."""
     lengths = {name: len(f.array) for name, f in fields.items() if isinstance(f, PerStep)}
     if len(set(lengths.values())) > 1:
@@ -96,9 +97,9 @@ def in_one_type(**fields: Any) -> dict[str, Any]:
 
 
 def each_row(
-    function: Callable[..., Any],
-    fields: dict[str, Any],
-    mapper: Callable[[Callable[[Any], Any], Any], Any] = lambda f, rows: jax.vmap(f)(rows),
+    function: Callable[..., PyTree],
+    fields: dict[str, PyTree],
+    mapper: Callable[[Callable[[PyTree], PyTree], Any], Any] = lambda f, rows: jax.vmap(f)(rows),
 ) -> Any:
     """Return `function(**fields)`. If a field is a PerStep, so is each array of the result."""
     varying = {name: f.array for name, f in fields.items() if isinstance(f, PerStep)}

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jkf._base.records import evolve
+from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import compact, full
 from jkf._gaussian.diffuse import Belief, Diffuse, diffuse_belief
 from jkf._gaussian.gaussian import Gaussian
@@ -88,17 +89,17 @@ class _Names(NamedTuple):
 _MOTION, _SENSOR = _Names("f", "F", "B", "Q", "q_mean"), _Names("h", "H", "D", "R", "r_mean")
 
 
-def motion(model: Model, state: Array, u: Any) -> Equation:
+def motion(model: Model, state: Array, u: PyTree) -> Equation:
     """Return the transition, checked against a state and one row of inputs."""
     return _equation(model, _MOTION, state, u)
 
 
-def sensor(model: Model, state: Array, u: Any) -> Equation:
+def sensor(model: Model, state: Array, u: PyTree) -> Equation:
     """Return the measurement, checked against a state and one row of inputs."""
     return _equation(model, _SENSOR, state, u)
 
 
-def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
+def _equation(model: Model, names: _Names, state: Array, u: PyTree) -> Equation:
     fields = {name: getattr(model, name, None) for name in names[1:]}
     source = functions.prepared_space(getattr(model, "state_space", None), state.dtype)
     if isinstance(model, LinearModel):
@@ -128,7 +129,7 @@ def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
         if field is not None and not isinstance(field, PerStep)
     }
 
-    def at(row: dict[str, Array], u: Any) -> Map:
+    def at(row: dict[str, Array], u: PyTree) -> Map:
         now = constant | {name: shaped(name, row[name]) for name in fields if name in row}
 
         def image(x: Array, *noise: Array) -> Array:
@@ -143,7 +144,7 @@ def _equation(model: Model, names: _Names, state: Array, u: Any) -> Equation:
     return Equation(at, constant, shaped, width, size, noises, target, reads_u, enters)
 
 
-def _check_linear_inputs(name: str, matrix: Any, u: Any) -> bool:
+def _check_linear_inputs(name: str, matrix: FieldLike, u: PyTree) -> bool:
     if matrix is None:
         return False
     inputs = declare.matrix_shape(matrix)[1]
@@ -163,7 +164,7 @@ def _check_linear_inputs(name: str, matrix: Any, u: Any) -> bool:
 
 
 def _check_function(
-    model: Any, names: _Names, state: Array, u: Any
+    model: Any, names: _Names, state: Array, u: PyTree
 ) -> tuple[int, int, int, bool, bool]:
     name, cov = names.function, getattr(model, names.cov)
     arguments = {"x": jax.ShapeDtypeStruct(state.shape, state.dtype), "u": u}
@@ -206,7 +207,7 @@ class System(NamedTuple):
 
 
 def system(
-    model: Model, u: Any, steps: int, dtype: np.dtype, *, must_read_u: bool = True
+    model: Model, u: PyTree, steps: int, dtype: np.dtype, *, must_read_u: bool = True
 ) -> System:
     """Check that `model` can run for `steps` rows of `u`, and put it in the algorithms' terms."""
     varying = per_step_fields(model)
@@ -224,7 +225,7 @@ def system(
     return System(prior, *equations, varying, isinstance(model, LinearModel))
 
 
-def require_reader(model: Model, u: Any, read: bool) -> None:
+def require_reader(model: Model, u: PyTree, read: bool) -> None:
     """Refuse inputs that nothing uses."""
     if u is not None and not read:
         linear = isinstance(model, LinearModel)

@@ -8,6 +8,7 @@ from jax import Array
 from jkf._base.memory import require_room
 from jkf._base.records import Record
 from jkf._base.types import ArrayLike, InputsLike
+from jkf._base.verbs import verb
 from jkf._engine import driver
 from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs, Row
@@ -42,6 +43,7 @@ class Tracked(Record):
         return f"Tracked(mean of shape {np.shape(self.mean)}, status: {self.status})"
 
 
+@verb
 def track(model: LinearModel, steady: tuple[Array, ...], y: ArrayLike, u: InputsLike) -> Tracked:
     """Filter from the prior's mean, given the steady gain, its two covariances and S."""
     if is_diffuse(model.prior):

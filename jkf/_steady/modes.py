@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from jkf._base.arrays import HostOrDevice, as_array, is_float, require_finite
 from jkf._base.records import is_traced
+from jkf._base.types import FieldLike
 from jkf._gaussian.covariance import check_covariance
 from jkf._linalg.factor import rounding
 from jkf._model.wrappers import PerStep
 
 
-def is_observable(F: Any, H: Any) -> bool | Array:
+def is_observable(F: FieldLike, H: FieldLike) -> bool | Array:
     """Say whether the measurements determine the whole state.
 
     That is so if [F - z I; H] has full column rank at every eigenvalue z of F. Rank is judged to
@@ -40,7 +41,7 @@ def is_observable(F: Any, H: Any) -> bool | Array:
     return _on_host(lambda F, H: not hidden_modes(F, H), *_with_sensor(F, H))
 
 
-def is_detectable(F: Any, H: Any) -> bool | Array:
+def is_detectable(F: FieldLike, H: FieldLike) -> bool | Array:
     """Say whether every mode that the measurements miss dies away by itself.
 
     A steady state needs this. A mode on the unit circle, to rounding, does not die away.
@@ -59,7 +60,7 @@ def is_detectable(F: Any, H: Any) -> bool | Array:
     return _on_host(lambda F, H: not lasting(hidden_modes(F, H)), *_with_sensor(F, H))
 
 
-def is_stabilisable(F: Any, Q: Any) -> bool | Array:
+def is_stabilisable(F: FieldLike, Q: FieldLike) -> bool | Array:
     """Say whether every mode that the process noise misses dies away by itself.
 
     This is the stabilisability of (F, Q^1/2). If (F, H) is detectable too, the filter reaches its
@@ -109,14 +110,14 @@ def _matrix(name: str, value: Any) -> HostOrDevice:
     return array if array.ndim else array[None, None]
 
 
-def _transition(F: Any) -> HostOrDevice:
+def _transition(F: FieldLike) -> HostOrDevice:
     F = _matrix("F", F)
     if F.shape[0] != F.shape[1]:
         raise ValueError(f"F must be square, (n, n), but it has shape {F.shape}. Pass F first.")
     return F
 
 
-def _with_sensor(F: Any, H: Any) -> tuple[HostOrDevice, HostOrDevice]:
+def _with_sensor(F: FieldLike, H: FieldLike) -> tuple[HostOrDevice, HostOrDevice]:
     F, H = _transition(F), _matrix("H", H)
     if H.shape[1] != len(F):
         fix = "It looks transposed: try H.T." if len(H) == len(F) else "Make the sizes agree."

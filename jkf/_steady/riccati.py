@@ -5,18 +5,20 @@ method descends to the stabilising solution and never inverts F, Q or R, so the 
 no trace in the answer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jkf._base.records import select
+from jkf._base.types import Index
 from jkf._linalg.factor import ldl, reciprocal, rounding, safe_sqrt, shrinkage
 from jkf._linalg.powers import Power, carried, most_squarings, solve_lyapunov, sum_of_powers
 from jkf._linalg.products import diagonal, matmul, matvec, outer, sandwich, symmetrise
 from jkf._step.forms.joint import Solved, covariance_update
+from jkf._xla import control
 
 _STARTING_NOISE = 2.0**-10
 # Far from the answer a step halves P, so this many cross 60 orders of magnitude.
@@ -76,12 +78,12 @@ def _natural_units(problem: Problem) -> tuple[Array, Array]:
     links = jnp.where(np.eye(len(F), dtype=bool), 0, jnp.abs(F))
 
     def passed_on(links: Array, sizes: Array) -> Array:
-        def step(_: Any, sizes: Array) -> Array:
+        def step(_: Index, sizes: Array) -> Array:
             # Only a far larger size takes over, or a loop in F would inflate them all.
             offered = (links * sizes[None, :]).max(1)
             return jnp.where(offered > 100 * sizes, offered, sizes)
 
-        return lax.fori_loop(1, len(F), step, sizes)
+        return control.fori_loop(1, len(F), step, sizes)
 
     def power_of_two(sizes: Array) -> Array:
         sizes = jnp.where(sizes > 0, sizes, 1)
@@ -113,7 +115,7 @@ def _stabilising_gain(problem: Problem) -> Array:
         )
 
     start: tuple[Array, ...] = (jnp.int32(0), F, Q, symmetrise(matmul(H.T, ldl(R).solve(H))))
-    return update_at(Problem(F, Q, H, R), lax.while_loop(unfinished, double, start)[2]).gain
+    return update_at(Problem(F, Q, H, R), control.while_loop(unfinished, double, start)[2]).gain
 
 
 def _descend(problem: Problem, gain: Array) -> Array:
@@ -131,13 +133,15 @@ def _descend(problem: Problem, gain: Array) -> Array:
         return count + 1, falling, jnp.where(stable | (count == 0), cov, old), update.gain
 
     start: tuple[Array, ...] = (jnp.int32(0), jnp.ones(len(gain), bool), problem.Q, gain)
-    return lax.while_loop(lambda loop: (loop[0] < _NEWTON_STEPS) & loop[1].any(), step, start)[2]
+    return control.while_loop(lambda loop: (loop[0] < _NEWTON_STEPS) & loop[1].any(), step, start)[
+        2
+    ]
 
 
 def _refine(problem: Problem, P: Array) -> Solution:
     """Take Newton steps on the residual, which recover what squaring loses, and judge the end."""
 
-    def step(_: Any, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(_: Index, loop: tuple[Array, Array]) -> tuple[Array, Array]:
         P = loop[0]
         closed, noise = _closed_loop(problem, update_at(problem, P).gain)
         change = closed.less_identity
@@ -145,7 +149,7 @@ def _refine(problem: Problem, P: Array) -> Solution:
         correction, stable = sum_of_powers(closed, residual)
         return P + jnp.where(stable, symmetrise(correction), 0), correction
 
-    P, correction = lax.fori_loop(0, _REFINEMENTS, step, (P, P))
+    P, correction = control.fori_loop(0, _REFINEMENTS, step, (P, P))
     update = update_at(problem, P)
     closed = _closed_loop(problem, update.gain)[0]
     information, stable = sum_of_powers(closed.transposed(), carried(problem.H.T, update.precision))

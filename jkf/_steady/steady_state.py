@@ -10,6 +10,7 @@ from jax import Array, lax
 from jkf._base.arrays import float_type, readable
 from jkf._base.records import Record
 from jkf._base.types import ArrayLike, InputsLike
+from jkf._base.verbs import verb
 from jkf._engine.status import Cause, Status, announce, computed_with, status_of
 from jkf._engine.validity import invalid_field
 from jkf._gaussian.covariance import full
@@ -70,6 +71,7 @@ class SteadyState(Record):
         return track(self._model, steady, y, u)
 
 
+@verb
 def steady_state(model: LinearModel) -> SteadyState:
     """Return the covariances and gain that the filter of a time-invariant model settles to.
 

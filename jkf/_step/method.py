@@ -1,7 +1,6 @@
 """How a filter is computed."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._base.records import Record, static
+from jkf._base.types import PyTree
 from jkf._gaussian.diffuse import is_diffuse
 from jkf._gaussian.gaussian import Gaussian
 from jkf._linalg.factor import rounding
@@ -76,7 +76,7 @@ class Method:
     def _rule(self) -> Gate | StudentT | OutlierRule | None:
         return self.outliers if self.gate is None else Gate(self.gate)
 
-    def replace(self, **changes: Any) -> "Method":
+    def replace(self, **changes: PyTree) -> "Method":
         """Return a copy with some options changed."""
         return Method(**options.with_changes(self, vars(self), changes))
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import PartlyDiffuse, Spread, base_of, finite_cov, from_base
@@ -14,6 +14,7 @@ from jkf._step.outliers.rules import all_or_nothing
 from jkf._step.outliers.weighting import apply_rule
 from jkf._step.protocols import Affine, Form, Rounding
 from jkf._step.sensors import difference, masked
+from jkf._xla import control
 from jkf._xla.limits import CHEAP_UPDATE
 from jkf._xla.loops import in_any_run
 
@@ -112,7 +113,7 @@ def update(
         weights = jax.tree.map(jnp.ones_like, blank.weights)
         return State(mean, state.spread), blank._replace(weights=weights)
 
-    new, evidence = lax.cond(in_any_run(present.any()), measure, skip)
+    new, evidence = control.cond(in_any_run(present.any()), measure, skip)
     return new, evidence._replace(sensor=local or evidence.sensor)
 
 

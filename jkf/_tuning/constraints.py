@@ -13,6 +13,7 @@ from jax import Array
 
 from jkf._base.arrays import as_floats, first_index, readable
 from jkf._base.records import Record, unseal
+from jkf._base.types import PyTree
 from jkf._gaussian.covariance import check_covariance
 from jkf._linalg.factor import ldl, safe_sqrt
 from jkf._linalg.products import diagonal, matmul, outer, restrict, symmetrise
@@ -37,7 +38,7 @@ class Constraint(Record):
         """Return the starting coordinates, and which of them may move."""
         return self.value.reshape(-1), jnp.ones(self.value.size, bool)
 
-    def _natural(self, z: Array) -> Any:
+    def _natural(self, z: Array) -> PyTree:
         """Return the value at these coordinates."""
         return z.reshape(self.value.shape)
 
@@ -59,7 +60,7 @@ class Fixed(Constraint):
     def _start(self) -> tuple[Array, Array]:
         return jnp.zeros(0, np.float32), jnp.zeros(0, bool)
 
-    def _natural(self, z: Array) -> Any:
+    def _natural(self, z: Array) -> PyTree:
         return unseal(self.value)
 
     def _labels(self) -> list[tuple[int, ...]]:
@@ -176,11 +177,11 @@ class Covariance(Constraint):
         return [(row, column) for row in range(len(self.value)) for column in range(row + 1)]
 
 
-def is_constraint(node: Any) -> bool:
+def is_constraint(node: PyTree) -> bool:
     """Say where a pytree of parameters ends."""
     return isinstance(node, Constraint)
 
 
-def constraints_of(params: Any) -> list[Constraint]:
+def constraints_of(params: PyTree) -> list[Constraint]:
     """Return the parameters in the order of their coordinates."""
     return jax.tree.leaves(params, is_constraint)

@@ -3,44 +3,47 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
 from jkf._base import options
 from jkf._base.arrays import float_type, on_device, readable
 from jkf._base.progress import progress_bar
-from jkf._base.records import is_traced, seal
-from jkf._base.sharding import flat_mesh
+from jkf._base.records import is_traced, is_tracing, seal
+from jkf._base.sharding import read_mesh
+from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._base.verbs import quick_verb
 from jkf._base.warn import warn
 from jkf._engine.truth import read_truth
 from jkf._gaussian.diffuse import Diffuse
 from jkf._model.data import read_data
-from jkf._model.models import Model, require_model
+from jkf._model.models import Model, NonlinearModel, require_model
 from jkf._step.method import Method, plan_for
-from jkf._tuning import layout, objective
-from jkf._tuning.objective import Problem
+from jkf._tuning import differences, layout, objective
+from jkf._tuning.objective import Point, Problem, WithNoise
 from jkf._tuning.result import Fit
-from jkf._tuning.search import lbfgs, optimizers, rounds
+from jkf._tuning.search import by_values, lbfgs, optimizers, rounds
+from jkf._tuning.search.optimizers import Optimizer
 from jkf._tuning.search.state import Search, Trail
 from jkf._tuning.status import FitStatus, Reason
 from jkf._tuning.uncertainty import at_optimum
 
 
+@quick_verb
 def fit(
-    build: Callable[[Any], Model],
-    params: Any,
-    y: Any,
-    u: Any = None,
+    build: Callable[[PyTree], Model],
+    params: PyTree,
+    y: ArrayLike,
+    u: InputsLike = None,
     *,
     method: Method | None = None,
-    truth: Any = None,
-    penalty: Callable[[Any], Any] | None = None,
+    truth: ArrayLike | None = None,
+    penalty: Callable[[PyTree], PyTree] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     key: Array | None = None,
@@ -53,6 +56,7 @@ def fit(
     Args:
         build: makes a model from parameters, which it sees as plain arrays.
         params: the start: any pytree, whose leaves may be wrapped in `Positive` or `Covariance`.
+            Or an earlier `Fit`, to go on from its estimates under its constraints.
         y: measurements, as for `filter`. The sequences of a batch share the one model.
         u: inputs, as for `filter`.
         method: a `Method`.
@@ -79,20 +83,28 @@ def fit(
         >>> round(float(fitted.params["R"]), 2)
         9.0
     """
+    earlier = params if isinstance(params, Fit) else None
     problem = _problem(build, params, y, u, method, truth, penalty, mesh)
-    descend = _descent(problem, optimizer, batch_size, key)
+    descent = _optimizer(problem, optimizer, batch_size, key)
     default_steps = 500 if optimizer is None else 2000
     max_steps = options.count(
         "max_steps", default_steps if max_steps is None else max_steps, least=0
     )
-    result = _run(problem, descend, max_steps, progress)
+    result = _run(problem, earlier, descent, max_steps, progress)
     if not is_traced(result.status) and not result.status:
         warn(f"The fit did not reach an optimum, {result.status}")
     return result
 
 
 def _problem(
-    build: Any, params: Any, y: Any, u: Any, method: Any, truth: Any, penalty: Any, mesh: Any
+    build: Callable[[PyTree], Model],
+    params: PyTree,
+    y: ArrayLike,
+    u: InputsLike,
+    method: Method | None,
+    truth: PyTree,
+    penalty: Callable[[PyTree], ArrayLike] | None,
+    mesh: Mesh | None,
 ) -> Problem:
     if not callable(build):
         raise TypeError(
@@ -101,16 +113,21 @@ def _problem(
         )
     if penalty is not None and not callable(penalty):
         raise TypeError(f"penalty must be a function of the parameters, not {penalty!r:.60}.")
-    params = layout.constrained(params)
+    earlier = params if isinstance(params, Fit) else None
+    if earlier is not None and earlier.log_likelihood.ndim:
+        raise ValueError("params is a stack of fits. Pick one, or map over them with jax.vmap.")
+    params = layout.constrained(params) if earlier is None else earlier._problem.params
     if not layout.constraints_of(params):
         raise ValueError("params holds no parameter. For a fixed model, use jkf.log_likelihood.")
-    model = build(layout.starting_values(params))
+    model = build(layout.starting_values(params) if earlier is None else earlier.params)
     require_model(model, "What build returns")
     data = read_data(model, y, u, trust_r=False)
     dtype = float_type(data.y)
+    partial = False
     if truth is not None:
         n = model.prior.n if isinstance(model.prior, Diffuse) else len(model.prior.mean)
-        truth = read_truth(truth, (*data.y.shape[:-1], n), dtype)
+        space = getattr(model, "state_space", None)
+        truth, partial = read_truth(truth, (*data.y.shape[:-1], n), dtype, space)
     elif (values := readable(data.y)) is not None and np.isnan(values).all():
         warn("Every value in y is missing, so the data says nothing about any parameter.")
     if mesh is not None and data.y.ndim != 3:
@@ -121,10 +138,19 @@ def _problem(
     plan = plan_for(method, model, data.y.shape[-1])
     data, truth = jax.tree.map(on_device, (data, truth))
     params = layout.with_type(params, dtype)
-    return Problem(seal(build), params, data, plan, truth, seal(penalty), flat_mesh(mesh))
+    build = build if isinstance(build, WithNoise) else seal(build)
+    states = len(model.prior.cov) if isinstance(model, NonlinearModel) else 0
+    return Problem(
+        build, params, data, plan, truth, seal(penalty), read_mesh(mesh), partial, states
+    )
 
 
-def _descent(problem: Problem, optimizer: Any, batch_size: Any, key: Any) -> rounds.Descend:
+def _optimizer(
+    problem: Problem,
+    optimizer: optax.GradientTransformation | None,
+    batch_size: int | None,
+    key: Array | None,
+) -> Optimizer | None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser, like optax.adam(0.05), not {optimizer!r:.60}."
@@ -142,54 +168,93 @@ def _descent(problem: Problem, optimizer: Any, batch_size: Any, key: Any) -> rou
                 f"but it has shape {problem.data.y.shape}."
             )
         key = options.random_key(key)
-    if optimizer is None:
-        return lbfgs.descend
-    return functools.partial(optimizers.descend, optimizers.Optimizer(optimizer, batch_size, key))
+    return None if optimizer is None else Optimizer(optimizer, batch_size, key)
 
 
-def _run(problem: Problem, descend: rounds.Descend, max_steps: int, progress: bool | None) -> Fit:
-    still = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
-    z, free = layout.start(still.params)
-    first = objective.evaluate(still, z, None)
-    traced = is_traced(first)
-    if traced:
-        search = Search(still, free, max_steps, True, _ignore)
-        outcome = rounds.minimise(search, search.begin(first), descend)
+def _run(
+    problem: Problem,
+    earlier: Fit | None,
+    optimizer: Optimizer | None,
+    max_steps: int,
+    progress: bool | None,
+) -> Fit:
+    z, free = layout.start(
+        lax.stop_gradient(problem.params) if is_traced(problem.params) else problem.params
+    )
+    z = z if earlier is None else lax.stop_gradient(earlier._z).astype(z.dtype)
+    ready = objective.staged(problem, z)
+    if is_traced((ready, z)) or is_tracing():
+        found = _traced_search(ready, z, free, optimizer, max_steps)
     else:
-        outcome = _watched(
-            still, free, max_steps, jax.tree.map(np.asarray, first), descend, progress
-        )
+        found = jax.tree.map(on_device, _watched(ready, z, free, optimizer, max_steps, progress))
+    result = Fit(*found, problem)  # type: ignore[call-arg]
+    if not is_traced(result):  # fixed now, in case what `build` reads changes later
+        vars(result).update(_staged=ready)
+        with contextlib.suppress(ValueError):  # an invalid start raises when the model is read
+            _ = result.model
+    return result
+
+
+def _descend(optimizer: Optimizer | None) -> rounds.Descend:
+    return lbfgs.descend if optimizer is None else functools.partial(optimizers.descend, optimizer)
+
+
+def _fields(first: Point, outcome: rounds.Outcome, free: Array) -> list[PyTree]:
+    """Return all the fields of a `Fit` but its problem."""
     (best, steps, history), reason, boundary = outcome
-    z, log_likelihood = best.z, best.facts.log_likelihood
-    if is_traced(problem):
-        z, log_likelihood = at_optimum(problem, z, log_likelihood, free & ~boundary)
-    if traced:
-        history = jnp.where(jnp.arange(max_steps + 1) > steps, -best.loss, history)
-    else:
-        history = history[: steps + 1]
     status = FitStatus(reason, best.facts.status, best.facts.sequence, boundary.any())
-    found = log_likelihood, status, steps, history, z, free, boundary, first.facts.log_likelihood
-    return Fit(*jax.tree.map(on_device, found), problem)  # type: ignore[call-arg]
+    start = first.facts.log_likelihood
+    return [best.facts.log_likelihood, status, steps, history, best.z, free, boundary, start]
 
 
-def _ignore(trail: Trail) -> None:
-    """Under a transformation there is no progress to show."""
+@functools.partial(jax.jit, static_argnames="max_steps")
+def _traced_search(
+    problem: Problem, z: Array, free: Array, optimizer: Optimizer | None, max_steps: int
+) -> list[PyTree]:
+    """Search in compiled code. The result's derivatives are those of the optimum."""
+    constant = lax.stop_gradient(problem)
+    search = Search(constant, free, max_steps, True, lambda _: None)
+    first = search.evaluate(z)
+    outcome = rounds.minimise(search, search.begin(first), _descend(optimizer))
+    best, steps, history = outcome.trail
+    z, value = at_optimum(problem, best.z, best.facts.log_likelihood, free & ~outcome.boundary)
+    best = best._replace(z=z, facts=best.facts._replace(log_likelihood=value))
+    history = jnp.where(jnp.arange(max_steps + 1) > steps, -best.loss, history)
+    return _fields(first, outcome._replace(trail=Trail(best, steps, history)), free)
 
 
 def _watched(
-    problem: Problem, free: Any, max_steps: int, first: Any, descend: Any, progress: bool | None
-) -> rounds.Outcome:
+    problem: Problem,
+    z: Array,
+    free: Array,
+    optimizer: Optimizer | None,
+    max_steps: int,
+    progress: bool | None,
+) -> list[PyTree]:
     """Search from Python, with a progress bar, keeping the best point in case of Ctrl-C."""
     latest: Trail
-    with progress_bar("tuning", max_steps, progress) as report, np.errstate(all="ignore"):
+    bar = progress_bar("tuning", max_steps, progress, "is compiling the likelihood")
+    with bar as report, np.errstate(all="ignore"):
 
         def on_step(trail: Trail) -> None:
             nonlocal latest
             latest = trail
             report(int(trail.steps), f"steps, objective {-trail.best.loss:.3f}")
 
-        search = Search(problem, free, max_steps, False, on_step)
-        latest = search.begin(first)
-        with contextlib.suppress(KeyboardInterrupt):
-            return rounds.minimise(search, latest, descend)
-    return rounds.Outcome(latest, np.int32(Reason.INTERRUPTED), np.zeros(search.size, bool))
+        exact = Search(problem, free, max_steps, False, on_step)
+        if optimizer is None and differences.by_values(problem, len(z)):
+            quick = by_values.ValueSearch(problem, free, max_steps, on_step)
+            first = quick.values([np.asarray(z)])[0]
+        else:
+            quick, first = None, exact.evaluate(z)
+        latest = exact.begin(first)
+        try:
+            outcome = None if quick is None else by_values.minimise(quick, latest)
+            if quick is not None and outcome is None:
+                report(int(latest.steps), "steps, compiling the exact gradient")
+                latest = latest._replace(best=exact.evaluate(latest.best.z))
+            outcome = outcome or rounds.minimise(exact, latest, _descend(optimizer))
+        except KeyboardInterrupt:
+            outcome = rounds.Outcome(latest, np.int32(Reason.INTERRUPTED), np.zeros(len(z), bool))
+    trail = outcome.trail._replace(history=outcome.trail.history[: outcome.trail.steps + 1])
+    return _fields(first, outcome._replace(trail=trail), free)

@@ -10,13 +10,14 @@ from jax import Array
 
 from jkf._base.arrays import as_floats, cast, on_device, require_finite
 from jkf._base.records import evolve, seal, unseal
+from jkf._base.types import PyTree
 from jkf._tuning.constraints import PLAIN, Constraint, Fixed, constraints_of, is_constraint
 
 
-def constrained(params: Any) -> Any:
+def constrained(params: PyTree) -> PyTree:
     """Wrap each leaf that has no constraint. What is not a number, such as a function, is fixed."""
 
-    def wrap(path: Any, leaf: Any) -> Constraint:
+    def wrap(path: PyTree, leaf: PyTree) -> Constraint:
         if is_constraint(leaf):
             return leaf
         if callable(leaf):
@@ -29,7 +30,7 @@ def constrained(params: Any) -> Any:
     return jax.tree_util.tree_map_with_path(wrap, params, is_leaf=is_constraint)
 
 
-def with_type(params: Any, dtype: np.dtype) -> Any:
+def with_type(params: PyTree, dtype: np.dtype) -> PyTree:
     """Give every parameter that moves the run's type."""
 
     def typed(leaf: Constraint) -> Constraint:
@@ -40,7 +41,7 @@ def with_type(params: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(typed, params, is_leaf=is_constraint)
 
 
-def starting_values(params: Any) -> Any:
+def starting_values(params: PyTree) -> PyTree:
     """Return the parameters as `build` first sees them."""
     return jax.tree.map(
         lambda leaf: unseal(leaf.value),
@@ -49,7 +50,7 @@ def starting_values(params: Any) -> Any:
     )
 
 
-def each_part(function: Callable[[Constraint, Any], Any], params: Any, z: Any) -> Any:
+def each_part(function: Callable[[Constraint, Any], Any], params: PyTree, z: Any) -> PyTree:
     """Return a pytree like `params`, of `function(parameter, its coordinates)`."""
     leaves, structure = jax.tree.flatten(params, is_constraint)
     ends = np.cumsum([len(leaf._rows()) for leaf in leaves], dtype=int).tolist()
@@ -57,13 +58,13 @@ def each_part(function: Callable[[Constraint, Any], Any], params: Any, z: Any) -
     return jax.tree.unflatten(structure, map(function, leaves, parts))
 
 
-def natural(params: Any, z: Array) -> Any:
+def natural(params: PyTree, z: Array) -> PyTree:
     """Return the parameters in their own units."""
     return each_part(lambda leaf, part: leaf._natural(part), params, z)
 
 
 @jax.jit
-def start(params: Any) -> tuple[Array, Array]:
+def start(params: PyTree) -> tuple[Array, Array]:
     """Return the starting coordinates, and which of them may move."""
     coordinates, free = zip(*(leaf._start() for leaf in constraints_of(params)), strict=True)
     return jnp.concatenate(coordinates), jnp.concatenate(free)
@@ -77,7 +78,7 @@ class Kinds(NamedTuple):
     is_pivot: np.ndarray
 
 
-def kinds(params: Any) -> Kinds:
+def kinds(params: PyTree) -> Kinds:
     """Classify the coordinates."""
     rows, pivots = [np.zeros(0, int)], [np.zeros(0, bool)]
     for leaf in constraints_of(params):
@@ -88,14 +89,14 @@ def kinds(params: Any) -> Kinds:
     return Kinds(row, row != PLAIN, np.concatenate(pivots))
 
 
-def remarks(params: Any, z: np.ndarray) -> list[str]:
+def remarks(params: PyTree, z: np.ndarray) -> list[str]:
     """Return what a report should add about each coordinate."""
     return jax.tree.leaves(
         each_part(lambda leaf, part: leaf._remarks(part), constraints_of(params), z)
     )
 
 
-def entries(params: Any) -> list[tuple[str, int, tuple[int, ...]]]:
+def entries(params: PyTree) -> list[tuple[str, int, tuple[int, ...]]]:
     """Return, for each coordinate, a name, its parameter's number and the entry it stands for."""
     found = []
     for number, (path, leaf) in enumerate(jax.tree.leaves_with_path(params, is_constraint)):

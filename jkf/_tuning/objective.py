@@ -1,46 +1,111 @@
 """What is minimised: minus the log-likelihood, or minus the log-density of the truth."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from jkf._base.records import Record, evolve, static
 from jkf._base.sharding import sharded
+from jkf._base.types import PyTree
 from jkf._engine import driver
 from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.diffuse_gradient import likelihood_runner
 from jkf._engine.status import Status, failed
 from jkf._engine.truth import state_error
 from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import cov_of, finite_cov
 from jkf._linalg.products import diagonal, matmul
 from jkf._model.data import Data
-from jkf._model.functions import explained
+from jkf._model.models import Model
+from jkf._model.staged import staged_call, staged_for
+from jkf._model.wrappers import Blocks, PerStep
 from jkf._step.method import Plan
+from jkf._tuning.constraints import times
 from jkf._tuning.layout import natural
+
+# An array of the search: NumPy's or a Python scalar when Python drives it, and JAX's when traced.
+Numbers: TypeAlias = Any
 
 
 class Problem(Record):
-    """Everything that a fit's compiled functions need. Only new shapes or functions recompile."""
+    """What is to be fitted. A `Fit` keeps this, with the user's own functions in it."""
 
-    build: Any
-    params: Any
+    build: Callable[[PyTree], Model]
+    params: PyTree  # of constraints
     data: Data
     plan: Plan
     truth: Array | None
-    penalty: Any
+    penalty: Callable[[PyTree], Array] | None
     mesh: Mesh | None = static()
+    partial_truth: bool = static(default=False)
+    linearised: int = static(default=0)  # the number of states, if the model is nonlinear
+
+
+class WithNoise(Record):
+    """The `build` of `tune`: it puts the parameters "Q" and "R" into a model."""
+
+    model: Model
+
+    def fields(self, params: dict[str, Array]) -> dict[str, PyTree]:
+        """Return the new Q and R."""
+
+        def field(old: PyTree, new: Array) -> PyTree:
+            if isinstance(old, PerStep):
+                return evolve(old, array=times(old.array, new))
+            return evolve(old, cov=new) if isinstance(old, Blocks) else new
+
+        return {name: field(getattr(self.model, name), params[name]) for name in "QR"}
+
+    def __call__(self, params: dict[str, Array]) -> Model:
+        return self.model.replace(**self.fields(params))
+
+
+def _noise_at(build: WithNoise, params: PyTree, z: Array) -> Model:
+    return evolve(build.model, **build.fields(natural(params, z)))
+
+
+def staged(problem: Problem, z: Array) -> Problem:
+    """Return the problem for compiled code, with the user's functions traced as they are now.
+
+    Its `build` and `penalty` take the constraints and their coordinates, `(params, z)`.
+    """
+
+    def model_at(build: Callable[[PyTree], Model], params: PyTree, z: Array) -> Model:
+        return staged_for(build(natural(params, z)), problem.data)
+
+    def penalty_at(penalty: Callable[[PyTree], Array], params: PyTree, z: Array) -> Array:
+        return jnp.asarray(penalty(natural(params, z)))
+
+    def trace(name: str, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        own = Partial(function, getattr(problem, name))
+        return staged_call(f"{name}(params)", own, problem.params, z)
+
+    if isinstance(problem.build, WithNoise):  # its noise is valid whatever the parameters
+        build: PyTree = Partial(_noise_at, WithNoise(staged_for(problem.build.model, problem.data)))
+    else:
+        build, problem = (
+            trace("build", model_at),
+            evolve(problem, plan=evolve(problem.plan, validate=True)),
+        )
+    return evolve(
+        problem,
+        build=build,
+        penalty=None if problem.penalty is None else trace("penalty", penalty_at),
+    )
 
 
 class Facts(NamedTuple):
     """What the search needs to know of a point besides its loss."""
 
     log_likelihood: Array
-    rejected: Array  # rows skipped by the gate; a change marks a jump in the loss
+    rejected: Array  # readings skipped by a gate; a change marks a jump in the loss
     exhausted: Array  # some innovation's variance is below the resolution of the data
     status: Status  # of the first sequence that is not ok
     sequence: Array
@@ -49,9 +114,9 @@ class Facts(NamedTuple):
 class Point(NamedTuple):
     """Coordinates, and what they give. The loss is inf unless it and its gradient are finite."""
 
-    z: Any
-    loss: Any
-    gradient: Any
+    z: Numbers
+    loss: Numbers
+    gradient: Numbers
     facts: Facts
 
 
@@ -64,38 +129,35 @@ def _below_resolution(row: driver.Row) -> Array:
     return (row.evidence.seen & (variances < floor)).any() & (row.evidence.dof > 0)
 
 
-def _traced(problem: Problem, name: str, z: Array) -> Any:
-    """Call the user's `build` or `penalty`."""
-    try:
-        return getattr(problem, name)(natural(problem.params, z))
-    except (jax.errors.JAXTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise explained(f"{name}(params)", "traced parameters", error) from error
+def _per_sequence(problem: Problem, z: Array, data: Data, truth: Array | None) -> PyTree:
+    model = cast(Callable[..., Model], problem.build)(problem.params, z)
+    system, plan = system_for(model, data), problem.plan
 
-
-def _per_sequence(problem: Problem, z: Array, data: Data, truth: Array | None) -> Any:
-    system = system_for(_traced(problem, "build", z), data)
-
-    def terms(row: driver.Row) -> Any:
+    def terms(row: driver.Row) -> tuple[Array, Array | None]:
         exhausted = _below_resolution(row).astype(jnp.int32)
         if truth is None:
             return exhausted, None
         belief = row.filtered.mean, cov_of(row.filtered.spread)
-        error, _, factors = state_error(system.motion.space, row.inputs.extra, *belief)
+        space, partial = system.motion.space, problem.partial_truth
+        error, _, factors, _ = state_error(space, row.inputs.extra, *belief, partial)
         constant = factors.kept.sum().astype(error.dtype) * LOG_TWO_PI
         return exhausted, -(factors.distance(error) + factors.log_det + constant) / 2
 
-    def one(inputs: driver.Inputs) -> Any:
-        run = driver.run(system, problem.plan, inputs, add=terms)
+    def one(inputs: driver.Inputs) -> PyTree:
+        if truth is None:
+            run = likelihood_runner(model, data, system, plan, terms)(inputs)
+        else:
+            run = driver.run(system, plan, inputs, add=terms)
         exhausted, density = run.totals
         score = run.log_likelihood if truth is None else density
         score = jnp.where(failed(run.status), -jnp.inf, score)
         rejected = jnp.int32(0) if run.rejections is None else run.rejections.rejected
         return score, run.log_likelihood, rejected, exhausted, run.status
 
-    return each_sequence(one, system, problem.plan, data, truth)
+    return each_sequence(one, system, plan, data, truth)
 
 
-def _sequences(problem: Problem, z: Array, chosen: Array | None) -> Any:
+def _sequences(problem: Problem, z: Array, chosen: Array | None) -> PyTree:
     """Return the results of each chosen sequence, by default all, along a leading axis."""
     data, mesh = problem.data, problem.mesh
     if data.y.ndim == 2:
@@ -103,7 +165,7 @@ def _sequences(problem: Problem, z: Array, chosen: Array | None) -> Any:
     if mesh is None and chosen is None:
         return _per_sequence(problem, z, data, problem.truth)
 
-    def part(shared: Any, own: Any) -> Any:
+    def part(shared: PyTree, own: PyTree) -> PyTree:
         (problem, z), (y, u, truth) = shared, own
         data = evolve(problem.data, y=y, u=u if problem.data.per_run else problem.data.u)
         return _per_sequence(problem, z, data, truth)
@@ -125,7 +187,7 @@ def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array
     scores, log_likelihoods, rejected, exhausted, statuses = _sequences(problem, z, chosen)
     value = -scores.sum() * (problem.data.runs / len(scores))
     if problem.penalty is not None:
-        penalty = jnp.asarray(_traced(problem, "penalty", z))
+        penalty = cast(Callable[..., Array], problem.penalty)(problem.params, z)
         if penalty.shape:
             raise ValueError(
                 f"penalty must return a scalar, but it returned shape {penalty.shape}. Sum it."
@@ -143,6 +205,13 @@ def evaluate(problem: Problem, z: Array, chosen: Array | None = None) -> Point:
     (value, facts), gradient = jax.value_and_grad(loss, 1, has_aux=True)(problem, z, chosen)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     return Point(z, jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0), facts)
+
+
+@jax.jit
+def without_gradient(problem: Problem, z: Array) -> Point:
+    """Return the loss, with zeros for its gradient."""
+    value, facts = loss(problem, z)
+    return Point(z, jnp.where(jnp.isfinite(value), value, jnp.inf), jnp.zeros_like(z), facts)
 
 
 def gradient(problem: Problem, z: Array) -> Array:

@@ -1,15 +1,19 @@
 """What `fit` and `tune` return."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._base.records import Record, compiled_per_run, evolve, is_traced, lazy, over_leading_axes
+from jkf._base.progress import progress_bar
+from jkf._base.records import Record, evolve, is_traced, is_tracing, lazy, over_leading_axes
+from jkf._base.saving import can_pickle, portable
+from jkf._base.types import PyTree
+from jkf._base.verbs import quick_verb
 from jkf._model.models import Model
-from jkf._tuning import layout, uncertainty
+from jkf._tuning import differences, layout, objective, uncertainty
 from jkf._tuning.objective import Problem
 from jkf._tuning.status import FitStatus
 
@@ -21,7 +25,7 @@ class Fit(Record):
     """The end of a search. Print it for a report.
 
     Attributes:
-        model: the tuned model, rebuilt from `params` when read.
+        model: the tuned model.
         params: the estimates, as plain arrays in their own units.
         stderr: their standard errors, from the Hessian, computed when first read. An error is 0
             for what is fixed, NaN on the boundary and inf for what the data cannot identify.
@@ -50,12 +54,13 @@ class Fit(Record):
     _problem: Problem
 
     @lazy
-    def params(self) -> Any:
-        if any(map(callable, layout.constraints_of(layout.starting_values(self._problem.params)))):
-            return _natural(self)  # a function cannot leave a jit
-        return _compiled_natural(self._bare())
+    def params(self) -> PyTree:
+        params = self._problem.params
+        if any(map(callable, layout.constraints_of(layout.starting_values(params)))):
+            return layout.natural(params, self._z)  # a function cannot leave a jit
+        return over_leading_axes(_natural, self.log_likelihood.ndim)(params, self._z)
 
-    @property
+    @lazy
     def model(self) -> Model:
         rebuild = over_leading_axes(lambda build, params: build(params), self.log_likelihood.ndim)
         return rebuild(self._problem.build, self.params)
@@ -65,26 +70,48 @@ class Fit(Record):
         return self.status.ok
 
     @lazy
-    def stderr(self) -> Any:
-        return _errors(self._bare()) if self._problem.truth is None else None
+    @quick_verb
+    def stderr(self) -> PyTree:
+        if self._problem.truth is not None:
+            return None
+        if is_traced(self) or is_tracing() or self.log_likelihood.ndim:
+            return over_leading_axes(_exact_errors, self.log_likelihood.ndim)(self)
+        problem = vars(self).get("_staged") or objective.staged(self._problem, self._z)
+        z, moving = np.asarray(self._z), np.asarray(self._free) & ~np.asarray(self._boundary)
+        with progress_bar("tuning", None, None, "finds the standard errors"):
+            hessian = differences.hessian(problem, z, moving)
+        return uncertainty.standard_errors(problem.params, z, moving, self._boundary, *hessian)
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        state = {name: value for name, value in vars(self).items() if name != "_staged"}
+        state["_problem"] = evolve(self._problem, mesh=None)  # devices belong to this process
+        functions = self._problem.build, self._problem.penalty
+        if can_pickle([portable(function) for function in functions]):
+            return state
+        # A lambda has no name to be saved under. Save all that would need it instead.
+        model = self.model if can_pickle(self.model) else None
+        problem = evolve(
+            state["_problem"],
+            build=_Unsaved(),
+            penalty=None if functions[1] is None else _Unsaved(),
+        )
+        state.pop("model", None)
+        return (
+            state
+            | {"_problem": problem, "stderr": self.stderr}
+            | ({} if model is None else {"model": model})
+        )
 
     @property
     def aic(self) -> Array | None:
-        return self._criterion(2.0)
+        return None if self._problem.truth is not None else self._criteria()[0]
 
     @property
     def bic(self) -> Array | None:
-        measured = ~jnp.isnan(self._problem.data.y).all(-1)
-        rows = measured.reshape(*self.log_likelihood.shape, -1).sum(-1)
-        return self._criterion(jnp.log(jnp.maximum(rows, 1).astype(self._z.dtype)))
+        return None if self._problem.truth is not None else self._criteria()[1]
 
-    def _bare(self) -> "Fit":
-        return evolve(self, history=None)  # whose length would otherwise force a recompile
-
-    def _criterion(self, price: Any) -> Array | None:
-        if self._problem.truth is not None:
-            return None
-        return price * self._free.sum(-1).astype(self._z.dtype) - 2 * self.log_likelihood
+    def _criteria(self) -> tuple[Array, Array]:
+        return _criteria(self.log_likelihood, self._free, self._problem.data.y)
 
     @property
     def boundary(self) -> tuple[str, ...]:
@@ -105,7 +132,7 @@ class Fit(Record):
     def _names(self, chosen: np.ndarray) -> tuple[str, ...]:
         return tuple(name for (name, _, _), yes in zip(self._entries(), chosen, strict=True) if yes)
 
-    def _column(self, tree: Any) -> np.ndarray:
+    def _column(self, tree: PyTree) -> np.ndarray:
         structure: Any = jax.tree.structure(self._problem.params, layout.is_constraint)
         leaves = structure.flatten_up_to(tree)
         return np.array([np.asarray(leaves[number])[entry] for _, number, entry in self._entries()])
@@ -154,13 +181,31 @@ class Fit(Record):
         return lines[: _SHOWN + 1] + more
 
 
-def _natural(fit: Fit) -> Any:
-    return layout.natural(fit._problem.params, fit._z)
+@jax.jit
+def _criteria(log_likelihood: Array, free: Array, y: Array) -> tuple[Array, Array]:
+    """Return the AIC and the BIC."""
+    rows = (~jnp.isnan(y).all(-1)).reshape(*log_likelihood.shape, -1).sum(-1)
+    count, price = free.sum(-1).astype(y.dtype), jnp.log(jnp.maximum(rows, 1).astype(y.dtype))
+    return 2 * count - 2 * log_likelihood, price * count - 2 * log_likelihood
 
 
-_compiled_natural = compiled_per_run(_natural)
+_natural = jax.jit(layout.natural)
 
 
-@compiled_per_run
-def _errors(fit: Fit) -> Any:
-    return uncertainty.standard_errors(fit._problem, fit._z, fit._free, fit._boundary)
+_exact_hessian = jax.jit(uncertainty.exact_hessian)
+
+
+def _exact_errors(fit: Fit) -> PyTree:
+    hessian = _exact_hessian(objective.staged(fit._problem, fit._z), fit._z)
+    moving = fit._free & ~fit._boundary
+    return uncertainty.standard_errors(fit._problem.params, fit._z, moving, fit._boundary, *hessian)
+
+
+class _Unsaved(Record):
+    """Stands in a loaded `Fit` for a function that could not be pickled."""
+
+    def __call__(self, params: PyTree) -> NoReturn:
+        raise ValueError(
+            "This fit was saved without its functions, which pickle could not find by their names. "
+            "Rebuild the model with build(fit.params). To save such functions, install cloudpickle."
+        )

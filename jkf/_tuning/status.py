@@ -5,6 +5,7 @@ import enum
 import numpy as np
 from jax import Array
 
+from jkf._base.arrays import float64_advice
 from jkf._base.records import Record, is_traced
 from jkf._engine.status import Status
 
@@ -32,12 +33,14 @@ _TEXT = {
     ),
     Reason.OUT_OF_STEPS: (
         "out of steps",
-        "this is the best point so far. Raise max_steps, or start again from this fit",
+        "this is the best point so far. Raise max_steps, or go on from here with "
+        "jkf.fit(build, fit, y) or jkf.tune(fit.model, y)",
     ),
     Reason.STALLED: (
         "stalled",
-        "the gradient is not zero, yet no step along it does better. Look for a kink or an edge in "
-        "the model, or use float64",
+        "the gradient is not zero, yet no step along it does better. The search may have met a "
+        "kink, or the edge of the valid models, such as a variance of zero in Q, R or the prior. "
+        "Wrap variances in jkf.Positive, and keep other parameters in range inside build",
     ),
     Reason.NOT_FINITE: ("not finite at the start", ""),
     Reason.UNBOUNDED: (
@@ -57,7 +60,7 @@ class FitStatus(Record):
     Attributes:
         ok: whether the fit converged.
         reason: "converged", "converged at a jump", "out of steps", "stalled", "not finite at the
-            start", "unbounded", "filter not ok" (locked out by its gate, or never pinned down) or
+            start", "unbounded", "filter not ok" (it ran to the end, but its status is not ok) or
             "interrupted"; an array of them after `vmap`.
         step: the row at which the filter went wrong, or -1.
     """
@@ -99,6 +102,8 @@ class FitStatus(Record):
                 "the filter runs, but the penalty or the gradient is NaN or infinite. Keep build, "
                 "f and h differentiable, at missing channels too"
             )
+        if reason == Reason.STALLED and self._run._float32:
+            detail += f", or {float64_advice()}"
         if self._on_boundary and self:
             name += ", on the boundary (a variance of zero, or a covariance that has lost rank)"
         return f"{name}: {detail}." if detail else name

@@ -1,7 +1,6 @@
 """`tune`: `fit`, for a model's Q and R."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +11,18 @@ from jax.sharding import Mesh
 
 from jkf._base import options
 from jkf._base.arrays import readable
-from jkf._base.records import assemble
+from jkf._base.types import ArrayLike, InputsLike, PyTree
 from jkf._engine.batches import system_for
 from jkf._gaussian.covariance import compact, full
 from jkf._linalg.products import diagonal
-from jkf._model.data import read_data
+from jkf._model.data import Data, read_data
 from jkf._model.models import Model, require_model
-from jkf._model.wrappers import PerStep
+from jkf._model.staged import staged_for
+from jkf._model.wrappers import Blocks, PerStep
 from jkf._step.method import Method
-from jkf._tuning.constraints import Constraint, Covariance, Factor, Fixed, Positive, Scaled, times
+from jkf._tuning.constraints import Constraint, Covariance, Factor, Fixed, Positive, Scaled
 from jkf._tuning.fitting import fit
+from jkf._tuning.objective import WithNoise
 from jkf._tuning.result import Fit
 
 _STRUCTURES = ("scale", "diagonal", "full", "fixed")  # the first three by the field's rank
@@ -29,14 +30,14 @@ _STRUCTURES = ("scale", "diagonal", "full", "fixed")  # the first three by the f
 
 def tune(
     model: Model,
-    y: Any,
-    u: Any = None,
+    y: ArrayLike,
+    u: InputsLike = None,
     *,
     Q: str | None = None,
     R: str | None = None,
     method: Method | None = None,
-    truth: Any = None,
-    penalty: Callable[[Any], Any] | None = None,
+    truth: ArrayLike | None = None,
+    penalty: Callable[[PyTree], PyTree] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     key: Array | None = None,
@@ -52,27 +53,28 @@ def tune(
         u: inputs, as for `filter`.
         Q: what to tune: "full", every entry; "diagonal", the variances alone, of which a zero stays
             zero; "scale", one factor on the whole field; or "fixed". By default "full" for a
-            matrix, "diagonal" for a vector, and "scale" for a scalar or a `PerStep`.
+            matrix, "diagonal" for a vector, and "scale" for a scalar or a `PerStep`. For
+            `Blocks` this applies to the one block, and the copies stay equal.
         R: likewise.
         method: this and the remaining options are those of `fit`.
 
     Returns:
         A `Fit`. Its `params` and `stderr` have the keys "Q" and "R", in natural units: a matrix for
         "full", a vector for "diagonal", and otherwise the field's own shape, or for a `PerStep`
-        the factor on it.
+        the factor on it. For `Blocks` they describe one block.
     """
     require_model(model)
 
     def size(name: str) -> int:
-        system = jax.eval_shape(_noise_sizes, model, read_data(model, y, u, trust_r=False))
-        return len(system[name])
+        data = read_data(model, y, u, trust_r=False)
+        return len(jax.eval_shape(_noise_sizes, staged_for(model, data), data)[name])
 
     params = {
         "Q": _parameter("Q", model.Q, Q, size),
         "R": _parameter("R", model.R, R, size),
     }
     return fit(
-        jax.tree_util.Partial(_with_noise, model),
+        WithNoise(model),
         params,
         y,
         u,
@@ -88,12 +90,15 @@ def tune(
     )
 
 
-def _noise_sizes(model: Model, data: Any) -> dict[str, Array]:
+def _noise_sizes(model: Model, data: Data) -> dict[str, Array]:
     system = system_for(model, data)
     return {"Q": jnp.zeros(system.motion.noises), "R": jnp.zeros(system.sensor.noises)}
 
 
-def _parameter(name: str, field: Any, structure: Any, size: Callable[[str], int]) -> Constraint:
+def _parameter(
+    name: str, field: PyTree, structure: str | None, size: Callable[[str], int]
+) -> Constraint:
+    field = field.cov if isinstance(field, Blocks) else field
     varying = isinstance(field, PerStep)
     if structure is None:
         structure = _STRUCTURES[0 if varying else field.ndim]
@@ -116,10 +121,5 @@ def _parameter(name: str, field: Any, structure: Any, size: Callable[[str], int]
 
 
 def _with_noise(model: Model, params: dict[str, Array]) -> Model:
-    def field(name: str) -> Any:
-        old = getattr(model, name)
-        if not isinstance(old, PerStep):
-            return params[name]
-        return assemble(PerStep, array=times(old.array, params[name]))
-
-    return model.replace(Q=field("Q"), R=field("R"))
+    """The `build` that pickles of the first release name."""
+    return WithNoise(model)(params)

@@ -1,12 +1,13 @@
 """What the Hessian at an optimum gives: standard errors, and the optimum's own derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkf._base.types import PyTree
 from jkf._linalg.factor import reciprocal, safe_sqrt
 from jkf._linalg.products import matmul, matvec, outer, restrict, symmetrise
 from jkf._linalg.tangents import sparse_jvp
@@ -24,21 +25,29 @@ class _Inverse(NamedTuple):
     flat: Array
 
 
-def _invert(problem: Problem, z: Array, moving: Array) -> _Inverse:
-    hessian = restrict(symmetrise(objective.hessian(problem, z)), moving)
+def exact_hessian(problem: Problem, z: Array) -> tuple[Array, float]:
+    """Return a staged problem's Hessian by autodiff, and the eigenvalue below which it is flat."""
+    return symmetrise(objective.hessian(problem, z)), 1e-5 if z.dtype == np.float64 else 1e-3
+
+
+def _invert(hessian: Array, least: float, moving: Array) -> _Inverse:
+    hessian = restrict(hessian, moving)
     curved = jnp.diagonal(hessian) > 0
     units = jnp.where(curved, safe_sqrt(reciprocal(jnp.diagonal(hessian), curved)), 1)
     values, vectors = jnp.linalg.eigh(restrict(hessian * outer(units, units), curved, 0))
-    flat = ~(values > (1e-5 if z.dtype == np.float64 else 1e-3))
+    flat = ~(values > least)
     return _Inverse(units * moving, vectors, reciprocal(values, ~flat), flat)
 
 
-def standard_errors(problem: Problem, z: Array, free: Array, boundary: Array) -> Any:
+@jax.jit
+def standard_errors(
+    params: PyTree, z: Array, moving: Array, boundary: Array, hessian: Array, least: float
+) -> PyTree:
     """Return errors in natural units: inf if unidentified, NaN on the boundary, 0 if fixed."""
-    inverse = _invert(problem, z, free & ~boundary)
+    inverse = _invert(hessian, least, moving)
     directions = inverse.units[:, None] * inverse.vectors
 
-    def errors(leaf: Constraint, part: Array) -> Any:
+    def errors(leaf: Constraint, part: Array) -> PyTree:
         if isinstance(leaf, Fixed):
             return jax.tree.map(jnp.zeros_like, leaf.value)
         own, at_zero = z[part], boundary[part]
@@ -49,19 +58,19 @@ def standard_errors(problem: Problem, z: Array, free: Array, boundary: Array) ->
         vanishes = (leaf._natural(own) != 0) & (leaf._natural(jnp.where(at_zero, 0, own)) == 0)
         return jnp.where(vanishes, jnp.nan, error.reshape(vanishes.shape))
 
-    return layout.each_part(errors, problem.params, np.arange(len(z)))
+    return layout.each_part(errors, params, np.arange(len(z)))
 
 
 @jax.custom_jvp
-def at_optimum(problem: Problem, z: Array, log_likelihood: Array, moving: Array) -> Any:
+def at_optimum(problem: Problem, z: Array, log_likelihood: Array, moving: Array) -> PyTree:
     """Return `z` and its log-likelihood, with the derivatives that keep the gradient at 0."""
     return z, log_likelihood
 
 
-def _implicit_rule(primals: Any, tangents: Any) -> Any:
+def _implicit_rule(primals: PyTree, tangents: PyTree) -> PyTree:
     problem, _, _, moving = primals
     z, log_likelihood = at_optimum(*primals)
-    units, vectors, variances, _ = _invert(problem, z, moving)
+    units, vectors, variances, _ = _invert(*exact_hessian(problem, z), moving)
     _, pull = sparse_jvp(lambda problem: objective.gradient(problem, z), (problem,), tangents[:1])
     dz = -units * matvec(vectors, variances * matvec(vectors.T, units * pull))
     _, change = sparse_jvp(

@@ -6,7 +6,7 @@ gives a wrong match.
 
 import hashlib
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def _describe(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
         hash(value)
     except TypeError:
         return object()
-    return type(value), value
+    return cast(Hashable, (type(value), value))
 
 
 def _parameters(equation: JaxprEqn, rules: tuple[Hashable, ...]) -> Hashable:

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._base.records import select
 from jkf._base.types import Index, PyTree
+from jkf._xla import control
 from jkf._xla.limits import UNROLLED_PIVOTS
 
 Carry = TypeVar("Carry")
@@ -17,7 +19,7 @@ Carry = TypeVar("Carry")
 def repeat(step: Callable[[Index, Carry], Carry], count: int, carry: Carry) -> Carry:
     """Apply `step(k, carry)` for k from 0 to `count` - 1. A short loop is unrolled."""
     if count > UNROLLED_PIVOTS:
-        return lax.fori_loop(0, count, step, carry)
+        return control.fori_loop(0, count, step, carry)
     for k in range(count):
         carry = step(k, carry)
     return carry
@@ -27,7 +29,7 @@ def fold(step: Callable[[Carry, PyTree], Carry], carry: Carry, rows: PyTree, unr
     """Apply `step(carry, row)` to each of `rows`. A loop of up to `unroll` rows is unrolled."""
     count = len(jax.tree.leaves(rows)[0])
     if count > unroll:
-        return lax.scan(lambda carry, row: (step(carry, row), None), carry, rows)[0]
+        return control.scan(lambda carry, row: (step(carry, row), None), carry, rows)[0]
     for k in range(count):
         carry = step(carry, jax.tree.map(lambda array, k=k: array[k], rows))
     return carry
@@ -46,15 +48,23 @@ def checkpointed_scan(
     """Like `lax.scan` without outputs, but a gradient stores only O(sqrt T) of the T rows."""
     steps = len(jax.tree.leaves(rows)[0])
     length = math.isqrt(steps)
+    pieces = -(-steps // length)
+    # A second loop for the rows left over would double the code to compile. Instead the first
+    # piece is filled up with repeats of the first row, whose results are dropped.
+    spare = pieces * length - steps
 
-    def piece(carry: Carry, index: Array) -> tuple[Carry, None]:
-        some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * length, length), rows)
-        return lax.scan(body, carry, some)
+    def step(carry: Carry, item: tuple[Array, PyTree]) -> tuple[Carry, None]:
+        moved = body(carry, item[1])[0]
+        return (select(item[0] >= 0, moved, carry) if spare else moved), None
 
-    carry, _ = lax.scan(jax.checkpoint(piece), carry, jnp.arange(steps // length))
-    if left := steps % length:
-        carry, _ = lax.scan(body, carry, jax.tree.map(lambda a: a[-left:], rows))
-    return carry, None
+    def piece(carry: Carry, first: Array) -> tuple[Carry, None]:
+        indices = first + jnp.arange(length)
+        some = jax.tree.map(
+            lambda a: jnp.take(a, jnp.maximum(indices, 0), axis=0, mode="clip"), rows
+        )
+        return control.scan(step, carry, (indices, some))
+
+    return control.scan(jax.checkpoint(piece), carry, jnp.arange(pieces) * length - spare)
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:

@@ -10,6 +10,7 @@ import functools
 import types
 import weakref
 from collections.abc import Hashable
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ def state_of(function: object) -> Hashable | None:
 
 
 def _describe(value: object, seen: dict[int, tuple[int, object]]) -> Hashable:
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _CONSTANTS:
         return kind, value
     if kind is float or isinstance(value, np.generic | np.dtype):
@@ -72,7 +73,7 @@ def _describe(value: object, seen: dict[int, tuple[int, object]]) -> Hashable:
 
 def _contents(value: object) -> tuple[Hashable, list[object]]:
     """Return what identifies an object, and the objects that can be reached through it."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in (tuple, list):
         return kind, list(value)  # type: ignore[call-overload]
     if isinstance(value, types.FunctionType):

@@ -44,7 +44,7 @@ def rewritten(function: Callable[..., PyTree], rules: Mapping[str, Rule]) -> Cal
     return run
 
 
-def apply(equation: JaxprEqn, inputs: Sequence[Array]) -> Any:
+def apply(equation: JaxprEqn, inputs: Sequence[Array | np.ndarray]) -> Any:
     """Run one equation as it stands."""
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
 

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Var
 from jax.tree_util import PyTreeDef
 
@@ -61,7 +60,7 @@ class Staged(Record):
 _recent: dict[Hashable, Staged] = {}
 
 
-def _conformed(value: Array, expected: ShapedArray) -> Array:
+def _conformed(value: Array, expected: PyTree) -> Array:
     if np.shape(value) != expected.shape:
         raise TypeError(f"It was traced for the shape {expected.shape}, not {np.shape(value)}")
     same = jax.typeof(value).dtype == expected.dtype
@@ -95,7 +94,7 @@ def stage(function: Callable[..., PyTree], *args: PyTree) -> Staged | Unstaged:
         operations = fingerprint(traced.jaxpr)
     except HiddenTracer:
         return Unstaged(tuple(own), call)
-    if any(map(_is_unstaged, jax.tree.leaves(shapes, _is_unstaged))):
+    if holds_unstaged(shapes):
         return Unstaged(tuple(own), call)  # the result holds a tracer of the trace that just ended
     values = list(map(_snapshot, traced.consts, traced.jaxpr.constvars))
     constants = tuple(np.asarray(value) if _stays_constant(value) else None for value in values)
@@ -127,6 +126,11 @@ def stage_unless_unchanged(function: Callable[..., PyTree], *args: PyTree) -> St
     return staged
 
 
+def holds_unstaged(tree: PyTree) -> bool:
+    """Say whether `tree` holds a function that hides a tracer."""
+    return any(map(_is_unstaged, jax.tree.leaves(tree, _is_unstaged)))
+
+
 def _is_unstaged(node: PyTree) -> bool:
     return isinstance(node, Unstaged)
 
@@ -144,7 +148,7 @@ def _shape(leaf: PyTree) -> jax.ShapeDtypeStruct:
 
 def _snapshot(value: HostOrDevice, variable: Var) -> HostOrDevice:
     """Copy a NumPy array, which its owner may write to later."""
-    return value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
+    return value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)  # type: ignore[attr-defined]
 
 
 def _stays_constant(value: HostOrDevice) -> bool:

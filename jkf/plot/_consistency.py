@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from jkf._base.types import ArrayLike
 from jkf._consistency.checking import check
+from jkf._consistency.jackknife_report import Jackknife
 from jkf._consistency.report import Check
 from jkf._consistency.study import Study
 from jkf._inference.results import Filtered
@@ -13,6 +15,7 @@ from jkf.plot._drawing import (
     ALARM,
     MAIN,
     QUIET,
+    Axes,
     axes,
     column,
     finish,
@@ -23,8 +26,15 @@ from jkf.plot._drawing import (
 )
 
 
-def innovations(filtered: Filtered, *, channel: int = 0, times: Any = None, ax: Any = None) -> Any:
+def innovations(
+    filtered: Filtered | Jackknife,
+    *,
+    channel: int = 0,
+    times: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot one channel's innovations in their 3-sigma band, marking those outside it."""
+    filtered = filtered.filtered if isinstance(filtered, Jackknife) else filtered
     require("filtered", filtered, Filtered)
     k = column("channel", channel, filtered.innovation)
     values = np.asarray(filtered.innovation)[:, k]
@@ -39,10 +49,12 @@ def innovations(filtered: Filtered, *, channel: int = 0, times: Any = None, ax: 
     return finish(ax, "time", f"innovation {k}")
 
 
-def autocorrelation(result: Filtered | Check, *, ax: Any = None) -> Any:
+def autocorrelation(result: Filtered | Jackknife | Check, *, ax: Axes | None = None) -> Axes:
     """Plot the innovations' autocorrelation by lag, with the band for 95% of white noise's."""
-    require("result", result, Filtered, Check)
-    report = check(result) if isinstance(result, Filtered) else result
+    require("result", result, Filtered, Jackknife, Check)
+    report = result if isinstance(result, Check) else check(result)
+    if report.nis is None:
+        raise ValueError("result is the check of a smoothed run, which has no innovations.")
     values, ax = np.asarray(report.autocorrelation)[1:], axes(ax)
     lags, limit = np.arange(1, len(values) + 1), 1.96 / np.sqrt(float(report.nis.expected))
     ax.axhspan(-limit, limit, color=MAIN, alpha=0.18, linewidth=0, label="white noise, 95%")
@@ -53,8 +65,8 @@ def autocorrelation(result: Filtered | Check, *, ax: Any = None) -> Any:
 
 
 def _against_time(
-    name: str, result: Any, values: Any, times: Any, label: str | None, ax: Any
-) -> Any:
+    name: str, result: Any, values: Any, times: Any, label: str | None, ax: Axes
+) -> Axes:
     values, ax = np.asarray(values), axes(ax)
     times, first = read_times(times, len(values)), not ax.lines
     if isinstance(result, Study):
@@ -75,8 +87,12 @@ def _against_time(
 
 
 def nees(
-    result: Study | Check, *, times: Any = None, label: str | None = None, ax: Any = None
-) -> Any:
+    result: Study | Check,
+    *,
+    times: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the NEES against time, of a study or of a check with the truth.
 
     Several results may share the axes, under their own labels; the band is the first one's.
@@ -89,9 +105,14 @@ def nees(
 
 
 def nis(
-    result: Study | Filtered, *, times: Any = None, label: str | None = None, ax: Any = None
-) -> Any:
+    result: Study | Filtered | Jackknife,
+    *,
+    times: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the NIS against time, of a study or of one run."""
+    result = result.filtered if isinstance(result, Jackknife) else result
     require("result", result, Study, Filtered)
     values = np.asarray(result.nis)
     if isinstance(result, Filtered):

@@ -1,18 +1,18 @@
 """What the pictures share: checks of their arguments, colours, bands and legends."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jkf._base import options
 from jkf._base.arrays import as_array
-from jkf._gaussian.gaussian import Gaussian
 
+Axes: TypeAlias = Any  # matplotlib is optional, so its types cannot be named
 MAIN, ALARM, QUIET = "tab:blue", "tab:red", "0.45"
 _HEADROOM = 0.15  # of the data's range, so that the legend covers none of it
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -26,7 +26,7 @@ def require(name: str, value: Any, *kinds: type) -> None:
     if not isinstance(value, kinds):
         wanted = " or ".join(f"jkf.{kind.__name__}" for kind in kinds)
         raise TypeError(f"{name} must be a {wanted}, not a {type(value).__name__}.")
-    if isinstance(value, Gaussian):
+    if hasattr(value, "mean"):
         single = value.mean.ndim == 2
     else:
         single = not np.ndim(getattr(value, "consistent", getattr(value, "log_likelihood", 0)))
@@ -56,12 +56,12 @@ def read_times(times: Any, count: int) -> np.ndarray:
     return np.arange(count) if times is None else np.asarray(times)
 
 
-def shade(ax: Any, times: np.ndarray, low: Any, high: Any, label: str, colour: str = MAIN) -> None:
+def shade(ax: Axes, times: np.ndarray, low: Any, high: Any, label: str, colour: str = MAIN) -> None:
     low, high = (np.where(np.isfinite(limit), limit, np.nan) for limit in (low, high))
     ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0, label=label)
 
 
-def frame(ax: Any, values: np.ndarray, widths: np.ndarray) -> None:
+def frame(ax: Axes, values: np.ndarray, widths: np.ndarray) -> None:
     """Keep the band of a wide prior from flattening the rest of the picture."""
     if np.isfinite(widths).any() and np.isfinite(values).any():
         usual = np.quantile(widths[np.isfinite(widths)], 0.9)
@@ -70,7 +70,7 @@ def frame(ax: Any, values: np.ndarray, widths: np.ndarray) -> None:
             ax.set_ylim(low, high + _HEADROOM * (high - low))
 
 
-def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.margins(y=_HEADROOM)
     ax.legend(loc="upper right", fontsize="small", ncols=4, framealpha=0.8)

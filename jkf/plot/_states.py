@@ -1,17 +1,18 @@
 """Pictures of estimated states."""
 
-from typing import Any
-
 import numpy as np
 
 from jkf import spaces
 from jkf._base import options
+from jkf._base.types import ArrayLike
+from jkf._consistency.jackknife_report import Jackknife
 from jkf._gaussian.gaussian import Gaussian
 from jkf._inference.results import Filtered, Smoothed
 from jkf.plot._drawing import (
     ALARM,
     MAIN,
     QUIET,
+    Axes,
     axes,
     column,
     finish,
@@ -23,28 +24,28 @@ from jkf.plot._drawing import (
 )
 
 
-def _moments(result: Filtered | Smoothed | Gaussian) -> tuple[np.ndarray, np.ndarray]:
+def _moments(result: Filtered | Smoothed | Jackknife | Gaussian) -> tuple[np.ndarray, np.ndarray]:
     """Return means and covariances in the state's own coordinates."""
-    require("result", result, Filtered, Smoothed, Gaussian)
+    require("result", result, Filtered, Smoothed, Jackknife, Gaussian)
     space = getattr(result, "_space", None)
     plain = result if space is None else spaces.to_plain(space, result)
     return np.asarray(plain.mean), np.asarray(plain.cov)
 
 
 def estimate(
-    result: Filtered | Smoothed | Gaussian,
+    result: Filtered | Smoothed | Jackknife | Gaussian,
     *,
     component: int = 0,
-    y: Any = None,
-    truth: Any = None,
-    times: Any = None,
+    y: ArrayLike | None = None,
+    truth: ArrayLike | None = None,
+    times: ArrayLike | None = None,
     sigmas: float = 3,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot one component of the state, with its band.
 
     Args:
-        result: from `filter` or `smooth`, or a forecast's `.state` or `.measurement`.
+        result: from `filter`, `smooth` or `jackknife`, or a forecast's `.state` or `.measurement`.
         component: which one.
         y: measurements of that component, (T,), to show as dots.
         truth: the true states, (T, n).
@@ -72,18 +73,18 @@ def estimate(
 
 
 def track(
-    result: Filtered | Smoothed | Gaussian,
+    result: Filtered | Smoothed | Jackknife | Gaussian,
     *,
     components: tuple[int, int] = (0, 1),
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     ellipses: int = 20,
     sigmas: float = 3,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot two components of the state against each other, with covariance ellipses.
 
     Args:
-        result: from `filter` or `smooth`, or a forecast's `.state`.
+        result: from `filter`, `smooth` or `jackknife`, or a forecast's `.state`.
         components: the horizontal and the vertical one; (1, 2) for a pose (theta, x, y).
         truth: the true states, (T, n).
         ellipses: how many to draw, evenly spaced in time.

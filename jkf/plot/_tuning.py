@@ -1,10 +1,9 @@
 """Pictures of a search, and of the likelihood around its end."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jkf._base.types import ArrayLike, InputsLike
 from jkf._inference.filtering import filter
 from jkf._model.models import Model, require_model
 from jkf._step.method import Method
@@ -13,13 +12,14 @@ from jkf.plot._drawing import (
     ALARM,
     MAIN,
     QUIET,
+    Axes,
     axes,
     finish,
     require,
 )
 
 
-def history(fit: Fit, *, ax: Any = None) -> Any:
+def history(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Plot how far below its final value a fit's objective was at each step."""
     require("fit", fit, Fit)
     values, ax = np.asarray(fit.history)[: int(fit.steps) + 1], axes(ax)
@@ -32,13 +32,13 @@ def history(fit: Fit, *, ax: Any = None) -> Any:
 
 def noise_ratio(
     model: Model,
-    y: Any,
-    u: Any = None,
+    y: ArrayLike,
+    u: InputsLike = None,
     *,
     decades: float = 4,
     method: Method | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the likelihood against the ratio of Q to R, which is what sets the gain.
 
     Q is multiplied by each factor within `decades` of 1. The common scale of all the covariances,

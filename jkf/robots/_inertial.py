@@ -88,9 +88,10 @@ def inertial(
             f"gravity must be a size, such as 9.81, not {size:g}. The world's z axis points up; "
             "for fixes in north, east, down, pass y as (east, north, -down)."
         )
-    if lever_arm is not None and (lever_arm := finite("lever_arm", lever_arm)).shape != (3,):
+    lever_arm = None if lever_arm is None else finite("lever_arm", lever_arm)
+    if lever_arm is not None and np.shape(lever_arm) != (3,):
         raise ValueError(
-            f"lever_arm must have shape (3,), but it has {lever_arm.shape}. Give the antenna's "
+            f"lever_arm must have shape (3,), but it has {np.shape(lever_arm)}. Give the antenna's "
             "place along the body's axes."
         )
     space = Product(SE23(), 6) if options.flag("invariant", invariant) else Product(SO3(), 12)

@@ -12,6 +12,7 @@ from jax.scipy.special import i0e, i1e
 
 from jkf._base.arrays import as_floats, first_index, readable
 from jkf._base.types import ArrayLike
+from jkf._xla import control
 
 # 1 - I1(kappa) / I0(kappa) in powers of 1 / kappa, from the first.
 _SERIES = (1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024, 103 / 32, 375733 / 32768)
@@ -120,5 +121,5 @@ def _kappa(variance: Array) -> Array:
     eps = float(jnp.finfo(variance.dtype).eps)
     extreme = (variance < eps) | (variance > -np.log(eps))
     target = jnp.where(extreme, 1, variance)
-    refined = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, guess(target))
+    refined = control.fori_loop(0, _NEWTON_STEPS, newton, guess(target))
     return jnp.where(extreme, guess(variance), refined)

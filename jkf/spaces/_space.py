@@ -45,7 +45,7 @@ def is_built_in(space: object) -> bool:
 
 
 def _member(space: Space, name: str) -> Callable[..., Array] | None:
-    return getattr(space, name, None) if is_built_in(space) else None
+    return getattr(space, name, None) if type(space).__module__.startswith("jkf.") else None
 
 
 def error_size(space: Space, width: int) -> int:

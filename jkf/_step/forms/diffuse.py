@@ -32,6 +32,7 @@ from jkf._linalg.products import diagonal, matmul, matvec, outer
 from jkf._linalg.tangents import derivative_only, flush, negligible
 from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Form, Rounding, Update
+from jkf._xla import control
 from jkf._xla.loops import fold
 
 
@@ -93,7 +94,9 @@ class DiffuseForm:
 
         def usual() -> Update:
             one = self.base.update(start.finite, H, R, innovation)
-            return one._replace(spread=start._replace(finite=cast(Finite, one.spread)), pinned=jnp.int32(0))
+            return one._replace(
+                spread=start._replace(finite=cast(Finite, one.spread)), pinned=jnp.int32(0)
+            )
 
         def augmented(innovation: Array) -> Update:
             if R.ndim > 1:
@@ -107,7 +110,7 @@ class DiffuseForm:
             one, moves = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)
             return one._replace(shift=moves[0], gain=moves[1:].T)
 
-        one = lax.cond(
+        one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
         )
         return one if running else one._replace(spread=one.spread._replace(regression=None))
@@ -118,7 +121,9 @@ class DiffuseForm:
     def collapse(self, spread: PartlyDiffuse) -> PartlyDiffuse:
         """Add the uncertainty of a start that is wholly pinned to the finite part."""
         eye, wide = np.eye(len(spread.wide), dtype=spread.wide.dtype), spread.wide
-        finite = cast(Finite, self.base.predict(spread.finite, jnp.asarray(eye), matmul(wide, wide.T)))
+        finite = cast(
+            Finite, self.base.predict(spread.finite, jnp.asarray(eye), matmul(wide, wide.T))
+        )
         empty = spread._replace(finite=finite, directions=jnp.zeros_like(wide), regression=None)
         lifted = self.lift(empty)
         assert lifted.regression is not None and spread.regression is not None
@@ -189,7 +194,7 @@ class DiffuseForm:
         )
         overflowed = ~jnp.isfinite((h * diagonal(finite_cov(given.finite)) * h).sum())
         noisy = noisy._replace(log_det=jnp.where(overflowed, jnp.nan, noisy.log_det))
-        return lax.cond(
+        return control.cond(
             one.singular & ~overflowed,
             lambda: _exact(given, h, variance, row, value, terms, place),
             lambda: noisy,

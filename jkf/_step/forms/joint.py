@@ -19,6 +19,7 @@ from jkf._linalg.factor import LDL, ldl, rounding
 from jkf._linalg.products import diagonal, matmul, matvec, outer, symmetrise
 from jkf._linalg.tangents import flush
 from jkf._step.protocols import Rounding, Update
+from jkf._xla import control
 
 Tangent: TypeAlias = Array | SymbolicZero
 
@@ -44,7 +45,15 @@ def as_update(one: Solved, spread: Spread, H: Array, rounding: Rounding) -> Upda
     """Return what a form reports of a solved update."""
     sensitivity, pivots = matmul(one.precision, H), lax.stop_gradient(one.pivots)
     return Update(
-        one.shift, spread, one.gain, sensitivity, one.log_det, one.nis, one.singular, pivots, rounding
+        one.shift,
+        spread,
+        one.gain,
+        sensitivity,
+        one.log_det,
+        one.nis,
+        one.singular,
+        pivots,
+        rounding,
     )
 
 
@@ -96,7 +105,7 @@ def covariance_update(P: Array, H: Array, R: Array, innovation: Array, *, joseph
         return flush(cov, exact[:, None] | exact[None, :])
 
     noiseless = (diagonal(R) == 0).any()
-    return solved(factors, gain, lax.cond(noiseless, without_residue, lambda: cov), innovation)
+    return solved(factors, gain, control.cond(noiseless, without_residue, lambda: cov), innovation)
 
 
 def with_short_derivative(

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._base import options
 from jkf._linalg.products import matvec, sandwich
 from jkf._model.functions import PreparedSpace
 from jkf._model.system import Map
-from jkf._step.protocols import Affine, Lineariser
+from jkf._step.protocols import Affine
+from jkf._xla import control
 
 
 @jax.tree_util.register_static
@@ -36,46 +37,20 @@ class Taylor:
         options.count("iterations", self.iterations)
 
     def transition(self, f: Map, mean: Array, cov: Array) -> Affine:
-        return self._expand(f, mean, len(cov))
+        return _expand(f, mean, len(cov))
 
     def measurement(
         self, h: Map, mean: Array, cov: Array, shift: Callable[[Affine], Array]
     ) -> Affine:
         if self.iterations == 1:
-            return self._expand(h, mean, len(cov))
+            return _expand(h, mean, len(cov))
 
         def near(offset: Array) -> Affine:
-            value, H, R = self._expand(h, mean, len(cov), offset)
+            value, H, R = _expand(h, mean, len(cov), offset)
             return Affine(h.target.plus(value, -matvec(H, offset)), H, R)
 
         start = jnp.zeros(len(cov), cov.dtype)
-        return near(lax.fori_loop(1, self.iterations, lambda _, dx: shift(near(dx)), start))
-
-    def _expand(self, g: Map, mean: Array, size: int, offset: Array | None = None) -> Affine:
-        return _expand(g, mean, size, offset)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True, kw_only=True)
-class _FixedJacobians(Taylor):
-    """Like `Taylor`, but autodiff treats the point at which Jacobians are taken as a constant."""
-
-    def _expand(self, g: Map, mean: Array, size: int, offset: Array | None = None) -> Affine:
-        fixed_mean, fixed_offset = lax.stop_gradient((mean, offset))
-        value = g(mean if offset is None else g.source.plus(mean, offset))
-        return _expand(g, fixed_mean, size, fixed_offset)._replace(value=value)
-
-
-def with_cheap_gradient(lineariser: Lineariser) -> Lineariser | None:
-    """Return a lineariser with the same values and an approximate gradient, or None if none exists.
-
-    The gradient leaves out how the Jacobians change as the estimate moves. It needs no second
-    derivative of f or h, so it compiles and runs several times faster. It may steer a search, but
-    it must not decide convergence or reach the user.
-    """
-    if type(lineariser) is not Taylor:
-        return None
-    return _FixedJacobians(iterations=lineariser.iterations)
+        return near(control.fori_loop(1, self.iterations, lambda _, dx: shift(near(dx)), start))
 
 
 def _expand(g: Map, mean: Array, size: int, offset: Array | None = None) -> Affine:

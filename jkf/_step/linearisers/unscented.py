@@ -14,6 +14,7 @@ from jkf._linalg.factor import ldl, reciprocal, safe_sqrt
 from jkf._linalg.products import as_matrix, matmul, outer, sandwich
 from jkf._model.system import Map
 from jkf._step.protocols import Affine
+from jkf._xla import control
 from jkf._xla.loops import in_any_run
 from jkf.spaces import Angles, Space
 
@@ -128,7 +129,7 @@ def _unwrapped(
             return (here, total + jnp.where(nearer, stride + extra, plain)), None
 
         shares = np.arange(1, _SEGMENTS + 1, dtype=point.dtype) / _SEGMENTS
-        total = lax.scan(segment, (centre, jnp.zeros_like(error)), shares)[0][1]
+        total = control.scan(segment, (centre, jnp.zeros_like(error)), shares)[0][1]
         return jnp.where(_jumps(error, total), total, error)
 
     def follow() -> Array:
@@ -137,7 +138,7 @@ def _unwrapped(
         )
 
     far = jax.vmap(wraps)(2 * linear)
-    return lax.cond(in_any_run(far.any()), follow, lambda: errors)
+    return control.cond(in_any_run(far.any()), follow, lambda: errors)
 
 
 def _jumps(wrapped: Array, whole: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._base.records import select
 from jkf._gaussian.spread import Spread, projected_cov
@@ -14,6 +14,7 @@ from jkf._step.outliers.groups import Groups
 from jkf._step.outliers.rules import labels_of, only_skips
 from jkf._step.protocols import Form, OutlierRule, Update
 from jkf._step.sensors import masked
+from jkf._xla import control
 from jkf._xla.loops import in_any_run
 
 
@@ -43,7 +44,7 @@ def apply_rule(
             one = form.update(spread, *sensor, jnp.where(weights > 0, innovation, 0))
             return one._replace(pinned=plain.pinned)
 
-        return lax.cond(in_any_run((weights != 1).any()), again, lambda: plain)
+        return control.cond(in_any_run((weights != 1).any()), again, lambda: plain)
 
     if (labels := labels_of(rule)) is None:
         weight, cost = _weigh(rule, plain.nis, seen.sum(dtype=jnp.int32) - plain.pinned)

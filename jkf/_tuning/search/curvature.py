@@ -4,11 +4,12 @@ In the coordinates this gives, a unit is a standard error, whatever the units of
 conditions the descent, and gives its stopping rule a meaning.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jkf._tuning.objective import Point
+from jkf._base.types import PyTree
+from jkf._tuning.objective import Numbers, Point
 from jkf._tuning.search.state import Chart, Search
 
 MOST_MEASURED = 48  # coordinates; each costs a gradient, and a network has too many
@@ -18,38 +19,44 @@ _TRIES = 8
 class Curvature(NamedTuple):
     """The local shape of the loss, in a chart's coordinates."""
 
-    basis: Any  # columns that are one standard error long; a vector for a diagonal basis
-    diagonal: Any
-    escape: Any  # a direction in which the loss curves down, or zeros
-    spacing: Any  # of the differences, to start from next time
+    basis: Numbers  # columns that are one standard error long; a vector for a diagonal basis
+    diagonal: Numbers
+    escape: Numbers  # a direction in which the loss curves down, or zeros
+    spacing: Numbers  # of the differences, to start from next time
 
-    def expand(self, whitened: Any) -> Any:
+    def expand(self, whitened: Numbers) -> Numbers:
         return (
             self.basis * whitened if self.basis.ndim == 1 else (self.basis * whitened[None]).sum(1)
         )
 
-    def whiten(self, gradient: Any) -> Any:
+    def whiten(self, gradient: Numbers) -> Numbers:
         return self._replace(basis=self.basis.T).expand(gradient)
 
-    def gain(self, gradient: Any) -> Any:
+    def gain(self, gradient: Numbers) -> Numbers:
         """Return what a Newton step promises, in nats."""
         return (self.whiten(gradient) ** 2).sum() / 2
 
 
-def first_spacing(search: Search, z: Any) -> Any:
+def first_spacing(search: Search, z: Numbers) -> Numbers:
     """Return a first guess at each coordinate's difference."""
     size = search.xp.where(search.kinds.is_root | (z == 0), 1, abs(z))
     return search.array(size * (1e-4 if search.precise else 3e-3))
 
 
-def measure(search: Search, chart: Chart, point: Point, spacing: Any) -> Curvature:
+def measure(search: Search, chart: Chart, point: Point, spacing: Numbers) -> Curvature:
     """Return the curvature at `point`."""
     xp, size = search.xp, search.size
     zeros = search.array(np.zeros(size))
     if size > MOST_MEASURED:
         return Curvature(search.free * search.array(search.terms**-0.5), zeros, zeros, spacing)
-    theta = chart.theta(xp, point.z)
-    hessian, spacing = _differences(search, chart, point, spacing)
+    return from_hessian(
+        search, chart.theta(xp, point.z), *_differences(search, chart, point, spacing)
+    )
+
+
+def from_hessian(search: Search, theta: Numbers, hessian: Numbers, spacing: Numbers) -> Curvature:
+    """Return the curvature that a Hessian describes, at the chart's coordinates `theta`."""
+    xp = search.xp
     diagonal = abs(xp.diagonal(hessian))
     # A variance near zero is flat in its logarithm. The probes see to it, not the descent.
     least = search.array(1e-4 if search.precise else 1e-2)
@@ -64,7 +71,9 @@ def measure(search: Search, chart: Chart, point: Point, spacing: Any) -> Curvatu
     return Curvature(basis, diagonal, escape, spacing)
 
 
-def _differences(search: Search, chart: Chart, point: Point, spacing: Any) -> tuple[Any, Any]:
+def _differences(
+    search: Search, chart: Chart, point: Point, spacing: Numbers
+) -> tuple[Numbers, Numbers]:
     """Return the Hessian, adapting each difference until its effect is a fraction of a nat."""
     xp, index = search.xp, np.arange(search.size)
     theta, gradient = chart.theta(xp, point.z), chart.gradient(xp, point)
@@ -72,10 +81,10 @@ def _differences(search: Search, chart: Chart, point: Point, spacing: Any) -> tu
     shortest = 16 * search.eps * abs(theta)
     longest = xp.where(search.kinds.is_root, first_spacing(search, point.z), np.inf)
 
-    def next_free(after: Any) -> Any:
+    def next_free(after: Numbers) -> Numbers:
         return xp.where(search.free & (index > after), index, search.size).min()
 
-    def body(carry: Any) -> Any:
+    def body(carry: PyTree) -> Numbers:
         k, tries, hessian, spacing = carry
         chosen = index == k
         moved = xp.where(chosen, theta + xp.maximum(spacing, shortest), theta)

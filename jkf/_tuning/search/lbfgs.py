@@ -1,12 +1,13 @@
 """The default descent: optax's L-BFGS directions, with a line search that suits a likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
 
-from jkf._tuning.objective import Point
+from jkf._base.types import PyTree
+from jkf._tuning.objective import Numbers, Point
 from jkf._tuning.search.curvature import MOST_MEASURED, Curvature
 from jkf._tuning.search.state import Chart, Search, Trail
 
@@ -23,7 +24,7 @@ def _rule(size: int) -> optax.GradientTransformation:
 
 
 @jax.jit
-def _direction(gradient: Any, memory: Any, position: Any) -> tuple[Any, Any]:
+def _direction(gradient: Numbers, memory: PyTree, position: Numbers) -> tuple[Numbers, Numbers]:
     return _rule(len(position)).update(gradient, memory, position)
 
 
@@ -31,23 +32,25 @@ class Descent(NamedTuple):
     """Where a descent ended, and what its last line search ran into."""
 
     trail: Trail
-    jump: Any
-    wall: Any
+    jump: Numbers
+    wall: Numbers
 
 
-def descend(search: Search, trail: Trail, chart: Chart, curvature: Curvature) -> Descent:
-    """Go downhill for one round."""
+def descend(
+    search: Search, trail: Trail, chart: Chart, curvature: Curvature, steps: int = _ROUND
+) -> Descent:
+    """Go downhill for one round, of at most so many steps."""
     xp = search.xp
     origin = search.array(np.zeros(search.size))
     shapes = jax.eval_shape(_rule(search.size).init, origin)
     memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    last_step = trail.steps + (_ROUND if search.size <= MOST_MEASURED else search.max_steps)
+    last_step = trail.steps + (steps if search.size <= MOST_MEASURED else search.max_steps)
 
-    def promising(trail: Trail) -> Any:
+    def promising(trail: Trail) -> Numbers:
         gain = curvature.gain(chart.gradient(xp, trail.best))
         return (gain > search.goal) & search.can_step(trail) & (trail.steps < last_step)
 
-    def body(carry: Any) -> Any:
+    def body(carry: PyTree) -> Numbers:
         _, (trail, _, _), position, memory = carry
         gradient = search.array(curvature.whiten(chart.gradient(xp, trail.best)))
         uphill, memory = search.call(_direction, gradient, memory, position)
@@ -64,16 +67,18 @@ def descend(search: Search, trail: Trail, chart: Chart, curvature: Curvature) ->
 
 
 class _Line(NamedTuple):
-    go_on: Any
-    trials: Any
-    trial: Any  # the length to try next
-    length: Any  # the best so far, or 0
+    go_on: Numbers
+    trials: Numbers
+    trial: Numbers  # the length to try next
+    length: Numbers  # the best so far, or 0
     point: Point
-    jump: Any
-    wall: Any
+    jump: Numbers
+    wall: Numbers
 
 
-def _line_search(search: Search, chart: Chart, start: Point, direction: Any) -> tuple[Any, ...]:
+def _line_search(
+    search: Search, chart: Chart, start: Point, direction: Numbers
+) -> tuple[Numbers, ...]:
     """Return a length and its point, and whether a jump or a non-finite loss was in the way."""
     xp, theta = search.xp, chart.theta(search.xp, start.z)
     slope = (chart.gradient(xp, start) * direction).sum()

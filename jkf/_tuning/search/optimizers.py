@@ -1,7 +1,6 @@
 """A descent by the user's own optax optimiser, on all the data or on mini-batches of sequences."""
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,27 @@ import numpy as np
 import optax
 from jax import Array
 
+from jkf._base.records import Record, static
+from jkf._base.types import PyTree
 from jkf._tuning import layout, objective
-from jkf._tuning.objective import Point, Problem
+from jkf._tuning.objective import Numbers, Point, Problem
 from jkf._tuning.search.curvature import Curvature
 from jkf._tuning.search.lbfgs import Descent
 from jkf._tuning.search.state import Chart, Search, Trail
 
 
-class Optimizer(NamedTuple):
+class Optimizer(Record):
     """The user's choices."""
 
-    rule: Any
-    batch_size: int | None
+    rule: optax.GradientTransformation = static()
+    batch_size: int | None = static()
     key: Array | None
 
 
-def _as_tree(problem: Problem, vector: Array) -> Any:
+def _as_tree(problem: Problem, vector: Array) -> Numbers:
     """Give coordinates the parameters' structure, which masks and per-layer rules rely on."""
 
-    def shaped(leaf: Any, part: Array) -> Array:
+    def shaped(leaf: PyTree, part: Array) -> Array:
         return part.reshape(leaf.value.shape) if 0 < part.size == np.size(leaf.value) else part
 
     return layout.each_part(
@@ -35,18 +36,18 @@ def _as_tree(problem: Problem, vector: Array) -> Any:
     )
 
 
-def _as_vector(tree: Any) -> Array:
+def _as_vector(tree: PyTree) -> Array:
     return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(
-    rule: Any, problem: Problem, chart: Chart, point: Point, state: Any, chosen: Array | None
-) -> tuple[Array, Any]:
+    rule: PyTree, problem: Problem, chart: Chart, point: Point, state: PyTree, chosen: Array | None
+) -> tuple[Array, Numbers]:
     """Return the optimiser's step. It sees the loss per measurement, so rates suit any length."""
     count = problem.data.y.size
 
-    def value(tree: Any) -> Array:
+    def value(tree: PyTree) -> Array:
         return objective.loss(problem, chart.z(jnp, _as_vector(tree)), chosen)[0] / count
 
     gradient = _as_tree(problem, chart.gradient(jnp, point) / count)
@@ -70,19 +71,20 @@ def descend(
     optimizer: Optimizer, search: Search, trail: Trail, chart: Chart, curvature: Curvature
 ) -> Descent:
     """Take the optimiser's steps. Whatever it does, the best point is judged on all the data."""
-    xp, problem, (rule, batch_size, key) = search.xp, search.problem, optimizer
+    xp, problem = search.xp, search.problem
+    rule, batch_size, key = optimizer.rule, optimizer.batch_size, optimizer.key
     own_chart = Chart.around(search, trail.best.z, share=1e-2)  # it has to last the whole way
     epoch = 1 if batch_size is None else -(-problem.data.runs // batch_size)
     goal = search.enough / 1e3
 
-    def promising(trail: Trail) -> Any:
+    def promising(trail: Trail) -> Numbers:
         return (curvature.gain(chart.gradient(xp, trail.best)) > goal) & search.can_step(trail)
 
-    def body(carry: Any) -> Any:
+    def body(carry: PyTree) -> Numbers:
         (trail, _, _), start, old_state, damping = carry
         count = xp.minimum(epoch, search.max_steps - trail.steps)
 
-        def move(inner: Any) -> Any:
+        def move(inner: PyTree) -> Numbers:
             done, z, state = inner
             point, chosen = start, None
             if batch_size is not None:

@@ -1,10 +1,11 @@
 """Moves by orders of magnitude, which a descent makes slowly or not at all."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jkf._tuning.objective import Point
+from jkf._base.types import PyTree
+from jkf._tuning.objective import Numbers, Point
 from jkf._tuning.search.curvature import MOST_MEASURED, Curvature
 from jkf._tuning.search.state import Chart, Search, Trail
 
@@ -14,7 +15,7 @@ _FIRM = 50.0  # curvature in a log-deviation that rules out being near zero
 
 
 def _ladder(
-    search: Search, start: Point, foot: Any, factor: Any, offset: Any, wanted: Any
+    search: Search, start: Point, foot: Numbers, factor: Numbers, offset: Numbers, wanted: Numbers
 ) -> tuple[Point, Point]:
     """From `foot`, repeat z <- factor z + offset while it pays. Return the best and last rungs.
 
@@ -22,10 +23,10 @@ def _ladder(
     itself keeps its sign and grows with each rung. So the ladder follows the slope, not the loss.
     """
 
-    def slope(point: Point) -> Any:
+    def slope(point: Point) -> Numbers:
         return (point.gradient * (point.z * (factor - 1) + offset)).sum()
 
-    def body(carry: Any) -> Any:
+    def body(carry: PyTree) -> Numbers:
         _, rungs, best, last = carry
         point = search.evaluate(search.pick(rungs == 1, foot, last.z) * factor + offset)
         better = point.loss < best.loss - search.noise(best)
@@ -36,7 +37,7 @@ def _ladder(
     return search.loop(lambda carry: carry[0], body, (wanted, 1, start, start))[2:]
 
 
-def rescale(search: Search, trail: Trail, wanted: Any) -> Trail:
+def rescale(search: Search, trail: Trail, wanted: Numbers) -> Trail:
     """Bring all the variances together to the data's order of magnitude."""
     xp, point = search.xp, trail.best
     too_large = (point.gradient * point.z * search.roots).sum() > 0
@@ -51,11 +52,13 @@ class Probed(NamedTuple):
     """What the probes found."""
 
     trail: Trail
-    improved: Any
-    boundary: Any  # the pivots that are as good at zero, and want to be there
+    improved: Numbers
+    boundary: Numbers  # the pivots that are as good at zero, and want to be there
 
 
-def probe(search: Search, trail: Trail, chart: Chart, curvature: Curvature, rough: Any) -> Probed:
+def probe(
+    search: Search, trail: Trail, chart: Chart, curvature: Curvature, rough: Numbers
+) -> Probed:
     """Try each loosely held variance far higher and at zero, then any way off a saddle.
 
     Where the loss is `rough` with the gate's jumps, every variance is tried a little way each way.
@@ -74,11 +77,11 @@ def probe(search: Search, trail: Trail, chart: Chart, curvature: Curvature, roug
     downhill = xp.where((chart.gradient(xp, trail.best) * curvature.escape).sum() > 0, -1, 1)
     escape = search.array(chart.z(xp, chart.theta(xp, z) + downhill * curvature.escape) - z)
 
-    def next_wanted(after: Any) -> Any:
+    def next_wanted(after: Numbers) -> Numbers:
         order = np.arange(len(wanted))
         return xp.where(wanted & (order > after), order, len(wanted)).min()
 
-    def body(carry: tuple[Any, Probed]) -> tuple[Any, Probed]:
+    def body(carry: tuple[Numbers, Probed]) -> tuple[Numbers, Probed]:
         turn, (trail, improved, boundary) = carry
         kind, chosen, start = turn // size, index == turn % size, trail.best
         factor, offset = xp.where(chosen, factors[kind], 1), escape * (turn == len(wanted) - 1)
@@ -93,7 +96,7 @@ def probe(search: Search, trail: Trail, chart: Chart, curvature: Curvature, roug
             search.step(trail, best, better), improved | better, boundary
         )
 
-    def go_on(carry: tuple[Any, Probed]) -> Any:
+    def go_on(carry: tuple[Numbers, Probed]) -> Numbers:
         return (carry[0] < len(wanted)) & ~search.bottomless(carry[1].trail.best)
 
     nothing = Probed(trail, np.False_, np.zeros(size, bool))

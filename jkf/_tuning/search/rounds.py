@@ -1,10 +1,11 @@
 """The search from start to finish: rescale, then rounds of measure, descend and probe."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jkf._tuning.objective import Numbers
 from jkf._tuning.search import curvature, probes
 from jkf._tuning.search.lbfgs import JUMP_GAIN, Descent
 from jkf._tuning.search.state import Chart, Search, Trail
@@ -17,15 +18,15 @@ class Outcome(NamedTuple):
     """Where a search stands."""
 
     trail: Trail
-    reason: Any
-    boundary: Any
+    reason: Numbers
+    boundary: Numbers
 
 
 def minimise(search: Search, trail: Trail, descend: Descend) -> Outcome:
     """Search until a whole round, with a fresh measure of the curvature, finds nothing more."""
     xp = search.xp
 
-    def one_round(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+    def one_round(carry: tuple[Outcome, Numbers]) -> tuple[Outcome, Numbers]:
         (trail, _, _), spacing = carry
         start = trail.best
         chart = Chart.around(search, start.z)
@@ -36,9 +37,9 @@ def minimise(search: Search, trail: Trail, descend: Descend) -> Outcome:
         close = shape.gain(chart.gradient(xp, point)) < search.enough + 10 * search.noise(point)
         settled = gained <= xp.where(jump & ~close, JUMP_GAIN, 0) + search.noise(start)
         trail, improved, boundary = probes.probe(search, trail, chart, shape, jump & settled)
-        # A stall on the way to zero, while the loss still falls like a logarithm, is a pole.
+        # Detect a likelihood that grows without bound as a variance approaches zero.
         vanishing = wall | (abs(point.z) < 1e-3 * xp.maximum(chart.scale, 1))
-        pole = (vanishing & search.roots & (point.gradient * point.z > 0.25)).any()
+        unbounded = (vanishing & search.roots & (point.gradient * point.z > 0.25)).any()
         spent = trail.steps >= search.max_steps
         verdicts = [
             (search.bottomless(trail.best), Reason.UNBOUNDED),
@@ -47,7 +48,7 @@ def minimise(search: Search, trail: Trail, descend: Descend) -> Outcome:
             (close & ~improved, Reason.CONVERGED),
             (spent, Reason.OUT_OF_STEPS),
             (jump, Reason.AT_A_JUMP),
-            (pole, Reason.UNBOUNDED),
+            (unbounded, Reason.UNBOUNDED),
         ]
         reason = np.int32(Reason.STALLED)
         for holds, verdict in reversed(verdicts):

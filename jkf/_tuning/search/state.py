@@ -6,24 +6,35 @@ code becomes `lax.while_loop`s.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkf._base.types import Namespace, PyTree
 from jkf._tuning import layout, objective
-from jkf._tuning.objective import Point, Problem
+from jkf._tuning.objective import Numbers, Point, Problem
+from jkf._xla import control
 
 Carry = TypeVar("Carry")
+
+
+def _to_host(array: jax.Array) -> Numbers:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)  # an optimiser's state may hold one
+    return array if is_key else np.asarray(array)
+
+
+def _like(new: Numbers, old: jax.Array) -> jax.Array:
+    return new if getattr(new, "dtype", None) == old.dtype else jnp.asarray(new, old.dtype)
 
 
 class Trail(NamedTuple):
     """The best point so far, and the objective after each step."""
 
     best: Point
-    steps: Any
-    history: Any
+    steps: Numbers
+    history: Numbers
 
 
 class Search:
@@ -32,18 +43,14 @@ class Search:
     def __init__(
         self,
         problem: Problem,
-        free: Any,
+        free: Numbers,
         max_steps: int,
         traced: bool,
         on_step: Callable[..., None],
     ) -> None:
-        self.problem, self.max_steps, self.traced, self.on_step = (
-            problem,
-            max_steps,
-            traced,
-            on_step,
-        )
-        self.xp: Any = jnp if traced else np
+        self.problem, self.max_steps = problem, max_steps
+        self.traced, self.on_step = traced, on_step
+        self.xp: Namespace = jnp if traced else np
         self.kinds = layout.kinds(problem.params)
         self.free = self.xp.asarray(free)
         self.roots = self.free & self.kinds.is_root
@@ -56,24 +63,24 @@ class Search:
         self.goal = 1e-11 if self.precise else 1e-7
         self.enough = 1e-4 if self.precise else 1e-2
 
-    def noise(self, point: Point) -> Any:
+    def noise(self, point: Point) -> Numbers:
         """Return the least change in the loss that is more than rounding."""
         return 4 * self.eps * (abs(point.loss) + self.terms) + 1e-9
 
-    def bottomless(self, point: Point) -> Any:
+    def bottomless(self, point: Point) -> Numbers:
         """Say whether shrinking the variances still pays, below what the data can resolve."""
         return point.facts.exhausted & ((point.gradient * point.z * self.roots).sum() > 0.25)
 
-    def array(self, value: Any) -> Any:
+    def array(self, value: Numbers) -> Numbers:
         """Return `value` in the run's type."""
         return self.xp.asarray(value, self.dtype)
 
-    def call(self, function: Callable[..., Carry], *args: Any) -> Carry:
+    def call(self, function: Callable[..., Carry], *args: PyTree) -> Carry:
         """Call a jitted function, and bring its result to where the search runs."""
         result = function(*args)
-        return result if self.traced else jax.tree.map(np.asarray, result)
+        return result if self.traced else jax.tree.map(_to_host, result)
 
-    def evaluate(self, z: Any, chosen: Any = None) -> Point:
+    def evaluate(self, z: Numbers, chosen: Numbers = None) -> Point:
         """Return the point at `z`, with no gradient in what is fixed."""
         return self._masked(self.call(objective.evaluate, self.problem, self.array(z), chosen))
 
@@ -81,21 +88,21 @@ class Search:
         return point._replace(gradient=self.xp.where(self.free, point.gradient, 0))
 
     def loop(
-        self, go_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+        self, go_on: Callable[[Carry], Numbers], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
         """Run a while loop."""
         if not self.traced:
             while go_on(carry):
                 carry = body(carry)
             return carry
-        carry = jax.tree.map(jnp.asarray, carry)
+        carry = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.asarray(a), carry)
 
         def same_types(carry: Carry) -> Carry:
-            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), body(carry), carry)
+            return jax.tree.map(_like, body(carry), carry)
 
-        return jax.lax.while_loop(go_on, same_types, carry)
+        return control.while_loop(go_on, same_types, carry)
 
-    def pick(self, condition: Any, a: Carry, b: Carry) -> Carry:
+    def pick(self, condition: Numbers, a: Carry, b: Carry) -> Carry:
         """Return one of two pytrees."""
         if not self.traced:
             return a if condition else b
@@ -108,11 +115,11 @@ class Search:
         self.on_step(trail)
         return trail
 
-    def can_step(self, trail: Trail) -> Any:
+    def can_step(self, trail: Trail) -> Numbers:
         """Say whether steps are left, and worth taking."""
         return (trail.steps < self.max_steps) & ~self.bottomless(trail.best)
 
-    def step(self, trail: Trail, point: Point, taken: Any, count: Any = 1) -> Trail:
+    def step(self, trail: Trail, point: Point, taken: Numbers, count: Numbers = 1) -> Trail:
         """Record `count` steps that end at `point`, if they were `taken`."""
         # A step may be accepted on its slope while the loss rises by rounding alone.
         point = point._replace(loss=self.xp.minimum(point.loss, trail.best.loss))
@@ -130,10 +137,10 @@ class Chart(NamedTuple):
     That is logarithmic where a root is large, and linear where it nears or crosses zero.
     """
 
-    scale: Any  # 0 for what is not a free root
+    scale: Numbers  # 0 for what is not a free root
 
     @staticmethod
-    def around(search: Search, z: Any, share: float = 0.25) -> "Chart":
+    def around(search: Search, z: Numbers, share: float = 0.25) -> "Chart":
         xp, (row, is_root, is_pivot) = search.xp, search.kinds
         size = abs(z)
         if (is_root & ~is_pivot).any():  # the entries of a factor's row share its length
@@ -143,12 +150,12 @@ class Chart(NamedTuple):
         shares = search.array(np.where(is_pivot, share, 0.25))
         return Chart(xp.where(search.roots, shares * size, 0))
 
-    def theta(self, xp: Any, z: Any) -> Any:
+    def theta(self, xp: Namespace, z: Numbers) -> Numbers:
         return xp.where(self.scale > 0, xp.arcsinh(z / xp.where(self.scale > 0, self.scale, 1)), z)
 
-    def z(self, xp: Any, theta: Any) -> Any:
+    def z(self, xp: Namespace, theta: Numbers) -> Numbers:
         bent = self.scale > 0
         return xp.where(bent, self.scale * xp.sinh(xp.where(bent, theta, 0)), theta)
 
-    def gradient(self, xp: Any, point: Point) -> Any:
+    def gradient(self, xp: Namespace, point: Point) -> Numbers:
         return point.gradient * xp.where(self.scale > 0, xp.hypot(self.scale, point.z), 1)

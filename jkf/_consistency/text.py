@@ -1,0 +1,37 @@
+"""Pieces of text that the reports share."""
+
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+from jax import Array
+
+
+def verdict_line(consistent: Array, alpha: Array) -> str:
+    """Return a report's first line."""
+    return (
+        f"{'Consistent' if consistent else 'NOT consistent'}, at a false-alarm rate of {alpha:.3g}"
+    )
+
+
+def judgement(ratio: Array | float) -> str:
+    """Name a ratio of actual to claimed variance."""
+    return "Overconfident" if ratio > 1 else "Too cautious"
+
+
+def remedy(ratio: Array | float) -> str:
+    """Say what to do about such a ratio."""
+    return f"{'Raise' if ratio > 1 else 'Lower'} Q and R, or let jkf.tune set them if it has not."
+
+
+def listed(values: Array | np.ndarray, form: str = "{:.3g}") -> str:
+    """Return the first few values."""
+    shown = ("-" if np.isnan(value) else form.format(value) for value in np.asarray(values)[:8])
+    return ", ".join(shown) + (", ..." if len(values) > 8 else "")
+
+
+def wrapped(paragraphs: Iterable[str], lead: str) -> list[str]:
+    """Return paragraphs that fit a terminal."""
+    return [
+        textwrap.fill(text, 88, initial_indent=lead, subsequent_indent="  ") for text in paragraphs
+    ]
