@@ -7,7 +7,7 @@ import scipy.stats
 
 import jkf
 from jkf._consistency import chi_square
-from jkf._consistency.errors import error_sums
+from jkf._consistency.errors import Truth, error_sums
 
 RUNS, STEPS, ALPHA = 1000, 500, 0.05
 F = np.kron(np.eye(2), [[1, 0.1], [0, 1]])
@@ -83,7 +83,8 @@ def test_the_statistics_are_what_they_say(ensemble):
     np.testing.assert_allclose([report.nis.statistic, report.nis.expected], [total, dof])
     np.testing.assert_allclose(report.nis.p_value, 2 * min(law.cdf(total), law.sf(total)))
     np.testing.assert_allclose(report.nis.band, dof + np.array([-3, 3]) * np.sqrt(2 * dof))
-    rho = [np.sum(v[lag:] * v[: STEPS - lag]) / np.sum(v * v) for lag in range(21)]
+    own = [channel[np.isfinite(channel)] for channel in np.asarray(run.innovation).T]
+    rho = [sum(c[lag:] @ c[: len(c) - lag] for c in own) / np.sum(v * v) for lag in range(21)]
     np.testing.assert_allclose(report.autocorrelation, rho, atol=1e-12)
     inside = np.abs(run.innovation) <= 3 * np.sqrt(np.diagonal(run.innovation_cov, 0, 1, 2))
     np.testing.assert_allclose(report.inside, inside.sum(0) / np.isfinite(y).sum(0))
@@ -110,7 +111,8 @@ def test_the_cumulants_of_the_nees_match_the_dense_correlation():
         rows.append(np.linalg.solve(np.linalg.cholesky(run.cov[k]), error))
     maps = np.concatenate([rows[k] for k in known])
     traces = [np.trace(np.linalg.matrix_power(maps @ noises @ maps.T, p)) for p in (1, 2, 3)]
-    np.testing.assert_allclose(jax.jit(error_sums)(run, truth)[0].traces, traces, rtol=1e-9)
+    known = Truth(truth, run.mean, run.cov, None, False)
+    np.testing.assert_allclose(jax.jit(error_sums)(run, known)[0].traces, traces, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +128,7 @@ def test_the_cumulants_of_the_nees_match_the_dense_correlation():
 )
 def test_the_report_says_what_is_off(ensemble, changes, words, absent):
     text = str(jkf.check(jkf.filter(MODEL.replace(**changes), ensemble[1][0])))
+    text = " ".join(text.split())
     assert "NOT consistent" in text
     assert words in text
     assert absent not in text
@@ -159,7 +162,7 @@ def test_an_outlier_is_pointed_out(ensemble):
     y[300, 1] += 8
     text = str(jkf.check(jkf.filter(MODEL, y)))
     assert "Row 300 is" in text
-    assert "gate" in text
+    assert "StudentT" in text
 
 
 def test_a_wrong_prior_velocity_is_not_sent_to_the_gate(ensemble):

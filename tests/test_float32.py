@@ -95,7 +95,8 @@ def test_a_cast_that_loses_digits_warns_once(float32, y, u, name):
 
 
 def test_a_cast_that_is_small_beside_r_does_not_warn(float32):
-    assert np.isfinite(jkf.log_likelihood(level(100.0), MAP, STILL))
+    model = level(400.0).replace(Q=400.0, prior=jkf.Gaussian(5e6, 400))
+    assert np.isfinite(jkf.log_likelihood(model, MAP, STILL))
 
 
 def test_numbers_too_large_for_float32_are_refused(float32):

@@ -250,7 +250,7 @@ def test_a_stack_of_models_needs_vmap(prior):
 def test_a_batch_of_beliefs_needs_vmap():
     beliefs = jax.tree.map(lambda a: jnp.stack([a, a]), PLAIN.prior)
     with pytest.raises(ValueError, match=r"belief must describe one state.*jax\.vmap"):
-        jkf.forecast(PLAIN, beliefs, 3)
+        jkf.predict(PLAIN, beliefs)
 
 
 def test_the_pair_from_an_update_is_no_belief():

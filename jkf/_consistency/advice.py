@@ -28,8 +28,8 @@ def advice(check: "Check") -> Iterator[str]:
     if faults:
         yield " ".join(faults[0])
     if len(faults) > 1:
-        others = " ".join(fault.symptom for fault in faults[1:])
-        yield f"Mend that first, as it may also explain the rest. {others}"
+        yield "Mend that first, as it may also explain what follows."
+        yield from (fault.symptom for fault in faults[1:])
     if check.nis is not None and _pattern(check) in ("lagging", "periodic") and not check._widened:
         yield (
             "If the innovations stay correlated after tuning, the filter's covariance is too "
@@ -104,7 +104,8 @@ def _outlier_fault(check: "Check") -> Iterator[_Fault]:
         return
     at = np.asarray(check._largest_at)
     place = f"Row {at[-1]}" + (f" of sequence {listed(at[:-1], '{}')}" if len(at) > 1 else "")
-    fix = "If it is an outlier, weaken such readings with jkf.Method(outliers=jkf.StudentT(4))."
+    fix = ("If it is an outlier, weaken such readings with jkf.Method(outliers=jkf.StudentT(4)), "
+"which is safer than a gate.")
     if check.streak is not None:
         fix = "The outlier rule let it through: make the rule stricter, or give it groups."
     if check._largest_may_be_prior:
@@ -127,9 +128,11 @@ def _pattern(check: "Check") -> str:
         return "white"
     scores = _lag_scores(check)
     highest = np.abs(scores).max()
-    if abs(scores[0]) > max(2, highest / 2):
-        return "lagging" if scores[0] > 0 else "chasing"
-    if check._by_trend and abs(check._trend) > highest:
+    if abs(scores[0]) > max(2, highest / 2) or abs(scores[:3].sum()) > 1.5 * highest:
+        return (
+            "lagging" if (scores[0] if abs(scores[0]) > 2 else scores[:3].sum()) > 0 else "chasing"
+        )
+    if abs(check._trend) > highest:
         return "lagging" if check._trend > 0 else "chasing"
     return "periodic"
 

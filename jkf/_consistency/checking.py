@@ -20,6 +20,7 @@ from jkf._engine.truth import read_truth
 from jkf._inference.results import Filtered, Smoothed
 from jkf._linalg.factor import reciprocal, safe_sqrt
 from jkf._model.staged import staged_space
+from jkf._step.outliers.rules import only_skips
 
 # The share of alpha for the largest innovation and the outlier rule. Such faults are gross, and
 # mildly heavy tails should pass.
@@ -186,6 +187,7 @@ def _check(
         _lag_scores=sums.products.sum(1) * safe_sqrt(reciprocal(squares, squares > 0)),
         _largest_at=jnp.stack(jnp.unravel_index(highest, peaks.shape)),
         _largest_may_be_prior=_prior_matters(filtered, peaks).ravel()[highest],
+        _gated=only_skips(filtered._rule),
         _widened=widened,
     )
 

@@ -218,7 +218,7 @@ def _overall(status: Status, statuses: Status) -> Status:
 
     A lock-out in a run without one group is not a failure: it only widens the error bars.
     """
-    every = jax.tree.map(lambda own, others: jnp.append(own, others), status, statuses)
+    every = jax.tree.map(jnp.append, status, statuses)
     broke, unknown = failed(every), every._cause == int(Cause.NEVER_PINNED)
     earliest = jnp.argmin(jnp.where(broke, every.step, jnp.iinfo(jnp.int32).max))
     index = jnp.where(broke.any(), earliest, jnp.where(status.ok, jnp.argmax(unknown), 0))

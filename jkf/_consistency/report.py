@@ -91,13 +91,14 @@ class Check(Record):
     streak: Finding | None = None
     _set_aside_at: Array | None = None  # the channel of each of those two, and the streak's row
     _lag_scores: Array | None = None  # each lag's autocorrelation, in standard errors
+    _gated: bool = static(default=True)
     _widened: bool = static(default=False)  # whether the covariance is a jackknife's
 
     @staticmethod
     def _of(**given: PyTree) -> "Check":
         """Return a check that has None for the fields not given."""
         unset = [field.name for field in dataclasses.fields(Check)]
-        return assemble(Check, **dict.fromkeys(unset) | {"_widened": False} | given)
+        return assemble(Check, **dict.fromkeys(unset) | {"_gated": True, "_widened": False} | given)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -134,6 +135,7 @@ class Check(Record):
         if self._by_trend and not self.whiteness.passed:
             yield f"whiteness fails on their tapered sum, which is {self._trend:+.1f} sigma"
         if self.rejected:
-            yield f"rejected as outliers: {100 * self.rejected:.3g}% of the measured rows"
+            how = "by the gate" if self._gated else "as outliers"
+            yield f"rejected {how}: {100 * self.rejected:.3g}% of the measured rows"
         if self.rmse is not None and self.state_bias is not None:
             yield f"RMSE: {listed(self.rmse)}; bias: {listed(self.state_bias)}"

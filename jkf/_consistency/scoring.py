@@ -18,7 +18,7 @@ from jkf._consistency.text import listed, wrapped
 from jkf._engine.batches import each_sequence, system_for
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import measurement_cause
-from jkf._engine.status import Cause, Status, announce, failed, status_of
+from jkf._engine.status import Cause, Status, announce, failed, replaced_if, status_of
 from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._inference import filtering, smoothing
 from jkf._linalg.factor import ldl, reciprocal, safe_sqrt
@@ -199,7 +199,7 @@ def _score(
     # A failure at a held-out reading is reported unless the run itself had failed.
     first = jnp.argmax(rows.cause > 0, -1)
     own = status_of(jnp.take_along_axis(rows.cause, first[..., None], -1)[..., 0], first)
-    status = jax.tree.map(functools.partial(jnp.where, own.ok | failed(status)), status, own)
+    status = replaced_if(~own.ok & ~failed(status), status, own)
     counts = rows.scored.sum(-2).astype(rows.nis.dtype)
     squares = jnp.square(rows.innovation).sum(-2) * reciprocal(counts, counts > 0)
     return Score(

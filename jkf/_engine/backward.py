@@ -7,6 +7,10 @@ predicted covariance, and so amplifies rounding where a stable mode gets no nois
 
 By the adjoint (Bryson and Frazier): P_smoothed = P - P L P, where L is the information that later
 rows hold. It inverts nothing and is the cheaper, but it cancels after a wide prior.
+
+References:
+    Rauch, Tung and Striebel, "Maximum likelihood estimates of linear dynamic systems", 1965.
+    Bierman, "Fixed interval smoothing with discrete measurements", 1973, for the adjoint.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,14 @@ from jax import Array, lax
 
 from jkf._base.types import PyTree
 from jkf._engine.driver import Row
-from jkf._gaussian.spread import Factored, PartlyDiffuse, Spread, diffuse_image, finite_cov
+from jkf._gaussian.spread import (
+    Factored,
+    PartlyDiffuse,
+    Spread,
+    diffuse_image,
+    finite_cov,
+    variances_of,
+)
 from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.products import diagonal, matmul, matvec, sandwich, symmetrise
 from jkf._model.system import System
@@ -50,6 +61,7 @@ class Step(NamedTuple):
     shift: Array  # from the filtered mean
     spread: Spread
     cross: Array
+    loss: Array  # how many times the type's rounding the covariance's relative error is
 
 
 def forward_row(system: System, row: Row) -> ForwardRow:
@@ -80,19 +92,17 @@ def pull_back(link: ForwardRow, later: Adjoint) -> Adjoint:
     return Adjoint(link.own.pull + matvec(back, later.pull), link.own.information + information)
 
 
-def by_adjoint(
-    link: ForwardRow, later_cov: Array, later: Adjoint, earlier: Adjoint
-) -> tuple[Step, Array]:
-    """Step back, given the row's filtered covariance. Also return how far rounding has grown."""
+def by_adjoint(link: ForwardRow, later_cov: Array, later: Adjoint, earlier: Adjoint) -> Step:
+    """Step back, given the row's filtered covariance."""
     P = finite_cov(link.before.spread)
     cov = symmetrise(P - matmul(matmul(P, earlier.information), P))
     kept = link.closed_loop - matmul(later_cov, matmul(later.information, link.closed_loop))
-    step = Step(matvec(P, earlier.pull), with_cov(link.before.spread, cov), matmul(kept, P))
+    moments = matvec(P, earlier.pull), with_cov(link.before.spread, cov), matmul(kept, P)
     P, cov, information = lax.stop_gradient((P, cov, earlier.information))
     terms = jnp.square(matvec(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(information)))))
     left = jnp.maximum(diagonal(cov), jnp.finfo(P.dtype).eps * terms)
     loss = jnp.where(terms == 0, 0, terms / left)
-    return step, jnp.where(jnp.isnan(loss), jnp.inf, loss).max()
+    return Step(*moments, jnp.where(jnp.isnan(loss), jnp.inf, loss).max())
 
 
 def _diffuse(link: ForwardRow) -> Array | bool:
@@ -138,4 +148,8 @@ def by_gain(back: Update, later: Spread) -> Step:
         spread = spread._replace(
             directions=spread.unknown + diffuse_image(back.gain, later.unknown)
         )
-    return Step(back.shift, spread, matmul(later_cov, back.gain.T))
+    gain, variances = lax.stop_gradient((back.gain, variances_of(spread)))
+    terms = matvec(gain * gain, lax.stop_gradient(diagonal(later_cov)))
+    terms += back.rounding.variances / jnp.finfo(terms.dtype).eps
+    loss = (terms * reciprocal(variances, variances > 0)).max()
+    return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss)

@@ -125,12 +125,12 @@ def run(
     )
     status = status_of(tally.cause, tally.good)
     log_likelihood = jnp.where(failed(status), -jnp.inf, tally.sums.value[0])
-    status = first_of(status, tally.monitor.status())
     if tally.rejections is not None:
         status = first_of(status, tally.rejections.status())
     if isinstance(last.spread, PartlyDiffuse):
         unpinned = (last.spread.unknown != 0).any() * int(Cause.NEVER_PINNED)
         status = first_of(status, status_of(unpinned, inputs.y.shape[0] - 1))
+    status = first_of(status, tally.monitor.status())
     if not system.linear:
         h = system.sensor.at(*jax.tree.map(lambda a: a[0], (inputs.varying, inputs.u)))
         sizes = system.motion.size, system.sensor.size

@@ -34,11 +34,11 @@ def spacing(space: Space, x: Array) -> Array:
     return float(jnp.finfo(x.dtype).eps) * jnp.abs(change)
 
 
-def _variances(state: State) -> Array:
-    """Return the variances, with 0 for those that are still infinite."""
+def _variances(state: State, unknown: float = 0) -> Array:
+    """Return the variances, with `unknown` for those that are still infinite."""
     variances = variances_of(state.spread)
     if isinstance(state.spread, PartlyDiffuse):
-        variances = jnp.where((state.spread.unknown != 0).any(1), 0, variances)
+        variances = jnp.where((state.spread.unknown != 0).any(1), unknown, variances)
     return lax.stop_gradient(variances)
 
 
@@ -48,10 +48,11 @@ def _innovation_is_rounded(evidence: Evidence, spacings: Array) -> Array:
     if value.shape == squares.shape:
         squares += jnp.square(float(jnp.finfo(value.dtype).eps) * value)
     pivots = evidence.pivots
-    return (evidence.seen & (pivots > 0) & (squares > 2 * TOLERANCE**2 * pivots)).any()
+    return (evidence.seen & (pivots > 0) & (squares > TOLERANCE**2 * pivots)).any()
 
 
-def _variance_is_rounded(evidence: Evidence, after: Array, Q: Array, noiseless: Array) -> Array:
+def _variance_is_rounded(evidence: Evidence, new: State, Q: Array, noiseless: Array) -> Array:
+    after = _variances(new, np.inf)
     # A singular R takes variances to zero by right. Their errors matter only beside the next Q.
     limit = TOLERANCE * jnp.where(noiseless, after + Q, after)
     errors = evidence.rounding.variances
@@ -123,7 +124,7 @@ class Monitor(NamedTuple):
         gain = self.gain + evidence.rounding.gain
         cause = _cause(
             mean | _innovation_is_rounded(evidence, spacings),
-            (gain > TOLERANCE / 2) | _variance_is_rounded(evidence, filtered, Q, noiseless),
+            (gain > TOLERANCE / 2) | _variance_is_rounded(evidence, states[2], Q, noiseless),
         )
         cause = jnp.where(self.cause > 0, self.cause, cause)
         rows = self.rows + (cause == 0) * (1 if repeats is None else repeats)
@@ -167,7 +168,7 @@ def lone_step_cause(
     mean = (watched & (spacings**2 * memory > TOLERANCE**2 * (after + _NOISELESS * wide))).any()
     if evidence is None:
         return _cause(mean, jnp.asarray(False))
-    covariance = _variance_is_rounded(evidence, after, Q, noiseless)
+    covariance = _variance_is_rounded(evidence, new, Q, noiseless)
     covariance |= evidence.rounding.gain > TOLERANCE / 2
     return _cause(mean | _innovation_is_rounded(evidence, spacings), covariance)
 
@@ -178,3 +179,13 @@ def disagreement(predicted: State, a: State, b: State) -> Array:
     mean = jnp.square(a.mean - b.mean) > (TOLERANCE / 4) ** 2 * variances
     spread = jnp.abs(_variances(a) - _variances(b)) > TOLERANCE / 4 * variances
     return _cause(jnp.asarray(False), ((mean | spread) & (variances > 0)).any())
+
+
+def smoothing_status(loss: Array, noiseless: Array) -> Status:
+    """Judge the smoother's steps back. The first leads to x_0, which is in no result.
+
+    With a singular R, variances cancel to zero by right, and the loss says nothing.
+    """
+    doubted = (loss * jnp.finfo(loss.dtype).eps > TOLERANCE) & (jnp.arange(loss.shape[0]) > 0)
+    cause = (doubted.any() & ~noiseless) * int(Cause.COVARIANCE_ROUNDED)
+    return status_of(cause, jnp.argmax(doubted) - 1)

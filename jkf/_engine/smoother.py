@@ -22,29 +22,33 @@ from jkf._xla import control
 
 def sequential_pass(
     system: System, form: Form, links: ForwardRow, last: State
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
+    """Return each row's mean, covariance, covariance with the row before, and `Step.loss`."""
+
     def step(carry: PyTree, link: ForwardRow) -> tuple[PyTree, PyTree]:
         later, filtered_cov, adjoint, later_loss = carry
         earlier_adjoint = backward.pull_back(link, adjoint)
-        fast, loss = backward.by_adjoint(link, filtered_cov, adjoint, earlier_adjoint)
-        worst = jnp.maximum(loss, later_loss)
+        fast = backward.by_adjoint(link, filtered_cov, adjoint, earlier_adjoint)
+        worst = jnp.maximum(fast.loss, later_loss)
 
         def careful() -> Step:
             back = backward.look_back(system, form, link, later.mean)
             wanted = backward.prefers_gain(system, link, finite_cov(later.spread), worst)
             return select(wanted, backward.by_gain(back, later.spread), fast)
 
-        shift, spread, cross = control.cond(backward.doubtful(link, worst), careful, lambda: fast)
+        shift, spread, cross, loss = control.cond(
+            backward.doubtful(link, worst), careful, lambda: fast
+        )
         earlier = State(system.motion.space.plus(link.before.mean, shift), spread)
         # Before a failed row, the smoother starts afresh from the filter.
         carry = select(
             link.failed,
             start(link.before),
-            (earlier, finite_cov(link.before.spread), earlier_adjoint, loss),
+            (earlier, finite_cov(link.before.spread), earlier_adjoint, fast.loss),
         )
         if isinstance(link.before.spread, PartlyDiffuse):
             cross = jnp.where(link.before.spread.at_first_row, 0, cross)
-        return carry, nan_if(link.failed, (later.mean, cov_of(later.spread), cross))
+        return carry, nan_if(link.failed, (later.mean, cov_of(later.spread), cross, loss))
 
     def start(state: State) -> PyTree:
         cov = finite_cov(state.spread)
@@ -59,9 +63,9 @@ def sequential_pass(
     return control.scan(step, start(last), links, reverse=True)[1]
 
 
-def parallel_pass(
-    system: System, form: Form, links: ForwardRow, last: State
-) -> tuple[Array, Array, Array]:
+def parallel_pass(system: System, form: Form, links: ForwardRow, last: State) -> tuple[Array, ...]:
+    """Return what `sequential_pass` does, by associative scans."""
+
     def shifted(rows: PyTree, end: PyTree) -> PyTree:
         return jax.tree.map(lambda a, z: jnp.concatenate([a[1:], z[None]]), rows, end)
 
@@ -78,7 +82,8 @@ def parallel_pass(
     maps: PyTree = links.closed_loop.mT, *links.own
     earlier = Adjoint(*compose_backwards(*unless_failed(maps, zeros(maps))))
     adjoints = shifted(earlier, one_zero(earlier))
-    fast, loss = jax.vmap(backward.by_adjoint)(links, filtered.spread, adjoints, earlier)
+    fast = jax.vmap(backward.by_adjoint)(links, filtered.spread, adjoints, earlier)
+    loss = fast.loss
     worst = jnp.maximum(loss, shifted(loss, one_zero(loss)))
     wanted = jax.vmap(backward.doubtful)(links, worst) & ~links.failed
     wanted &= jax.vmap(functools.partial(backward.prefers_gain, system))(
@@ -91,4 +96,5 @@ def parallel_pass(
     end = select(links.failed[-1], one_zero(maps), (*one_zero(maps)[:2], last.spread))
     shifts, covs = compose_backwards(*shifted(maps, end))
     cross = jax.vmap(select)(wanted, jax.vmap(matmul)(covs, back.gain.mT), fast.cross)
-    return jax.vmap(nan_if)(links.failed, (filtered.mean + shifts, covs, cross))
+    loss = jnp.where(wanted, jax.vmap(backward.by_gain)(back, covs).loss, loss)
+    return jax.vmap(nan_if)(links.failed, (filtered.mean + shifts, covs, cross, loss))

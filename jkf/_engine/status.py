@@ -176,8 +176,10 @@ def failed(status: Status) -> Array:
     return is_failure(status._cause)
 
 
-def announce(status: Status, verb: str) -> None:
-    """Warn of a status that is not ok, if it can be seen."""
+def announce(status: Status, verb: str, warned_of_digits: bool = False) -> None:
+    """Warn of a status that is not ok, if it can be seen and the user has not just been told."""
     causes = readable(status._cause)
+    if warned_of_digits and causes is not None and np.isin(causes, (0, Cause.MEAN_ROUNDED)).all():
+        return
     if causes is not None and causes.any():
         warn(f"jkf.{verb}: {status}")

@@ -51,7 +51,7 @@ def filter(
     data = read_data(model, y, u)
     plan = plan_for(method, model, data.y.shape[-1])
     result = apart_from_failures(_filter, staged_for(model, data), data, plan)
-    announce(result.status, "filter")
+    announce(result.status, "filter", data.warned)
     return evolve(result, _space=getattr(model, "state_space", None))
 
 

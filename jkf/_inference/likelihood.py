@@ -38,7 +38,7 @@ def log_likelihood(
             result = _plain(model, data, plan)
     else:
         result = apart_from_failures(_plain, model, data, plan)
-    announce(result.status, "log_likelihood")
+    announce(result.status, "log_likelihood", data.warned)
     return result.value
 
 

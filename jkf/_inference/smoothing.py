@@ -10,8 +10,10 @@ from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import nan_if
 from jkf._engine.outputs import innovation_of
+from jkf._engine.precision import smoothing_status
 from jkf._engine.smoother import parallel_pass, sequential_pass
-from jkf._engine.status import announce
+from jkf._engine.status import announce, first_of
+from jkf._engine.validity import has_noiseless_reading
 from jkf._inference.filtering import require_history
 from jkf._inference.results import Smoothed, weights_of
 from jkf._model.data import Data, read_data
@@ -36,7 +38,7 @@ def smooth(
     data = read_data(model, y, u)
     plan = plan_for(method, model, data.y.shape[-1])
     result = apart_from_failures(_smooth, staged_for(model, data), data, plan)
-    announce(result.status, "smooth")
+    announce(result.status, "smooth", data.warned)
     return evolve(result, _space=getattr(model, "state_space", None))
 
 
@@ -57,5 +59,7 @@ def _one(system: System, plan: Plan, inputs: Inputs) -> Smoothed:
     links = links._replace(varying=inputs.varying, u=inputs.u)
     form = plan.form(system.prior).for_smoothing()
     sweep = parallel_pass if plan.parallel else sequential_pass
-    moments = sweep(system, form, links, run.last)
-    return Smoothed(*moments, run.log_likelihood, run.status, None, weights)
+    mean, cov, cross_cov, loss = sweep(system, form, links, run.last)
+    noiseless = has_noiseless_reading(system.sensor, inputs.varying)
+    status = first_of(run.status, smoothing_status(loss, noiseless))
+    return Smoothed(mean, cov, cross_cov, run.log_likelihood, status, None, weights)

@@ -81,7 +81,7 @@ def ldl(cov: Array, scale: Array | None = None) -> LDL:
 
 def _eliminate(cov: Array, floor: Array) -> LDL:
     size = len(cov)
-    index, eye = jnp.asarray(np.arange(size)), jnp.asarray(np.eye(size, dtype=cov.dtype))
+    index, eye = jnp.arange(size), jnp.eye(size, dtype=cov.dtype)
 
     def step(k: Index, carry: tuple[Array, LDL]) -> tuple[Array, LDL]:
         rest, (lower, inverse, pivots) = carry

@@ -35,6 +35,8 @@ class Data(Record):
     per_run: bool = static()  # whether u has the batch's axis too
     same_gaps: bool | None = static()  # in every sequence; None if y could not be seen
 
+    warned = False  # of lost digits. It is no field, so that it causes no new compilation
+
     @property
     def steps(self) -> int:
         return self.y.shape[-2]
@@ -80,10 +82,12 @@ def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True
         )
     u = read_inputs(u, y.shape[:-1] if per_run else y.shape[-2:-1], "y")
     dtype = float_type(model, y, u)
-    warn_if_digits_are_lost(model if trust_r else None, y, u, dtype)
+    warned = warn_if_digits_are_lost(model if trust_r else None, y, u, dtype)
     values = readable(y) if y.ndim == 3 else None
     same_gaps = None if values is None else bool((np.isnan(values) == np.isnan(values[:1])).all())
-    return Data(cast("y", y, dtype), typed_inputs(model, u, dtype), per_run, same_gaps)  # type: ignore[arg-type]
+    data = Data(cast("y", y, dtype), typed_inputs(model, u, dtype), per_run, same_gaps)  # type: ignore[arg-type]
+    vars(data).update(warned=warned)
+    return data
 
 
 def read_measurements(y: ArrayLike, name: str = "y") -> HostOrDevice:

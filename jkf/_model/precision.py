@@ -13,10 +13,10 @@ from jkf._model.wrappers import Blocks
 
 def warn_if_digits_are_lost(
     model: Model | None, y: ArrayLike | None, u: PyTree, dtype: np.dtype
-) -> None:
-    """Warn once. The loss in `y` is judged beside the model's R, where there is one to go by."""
+) -> bool:
+    """Warn once, and say whether it did. `y` is judged beside the model's R, if there is one."""
     if dtype != np.float32:
-        return
+        return False
     for name, array in [("y", y), *(("u", leaf) for leaf in jax.tree.leaves(u))]:
         if not isinstance(array, np.ndarray) or np.can_cast(array.dtype, dtype):
             continue
@@ -33,7 +33,8 @@ def warn_if_digits_are_lost(
                     f"{name} loses digits in float32 that matter beside {beside}. Subtract an "
                     f"origin (a map reference, the first time), or {float64_advice()}."
                 )
-                return
+                return True
+    return False
 
 
 def _deviations(model: Model | None, width: int) -> np.ndarray:

@@ -41,6 +41,8 @@ def sizes_of(problem: Problem, z: np.ndarray) -> np.ndarray:
 
 def hessian(problem: Problem, z: np.ndarray, moving: np.ndarray) -> tuple[np.ndarray, float]:
     """Return a staged problem's Hessian in the `moving` coordinates, and its relative accuracy."""
+    if not moving.any():
+        return np.zeros((len(z), len(z)), z.dtype), 1
     with np.errstate(all="ignore"):
         if by_values(problem, len(z)):
             return of_values(problem, z, moving, None, "both sides")[1], 1e-4

@@ -25,6 +25,7 @@ from jkf._gaussian.spread import (
     Spread,
     diffuse_image,
     finite_cov,
+    without_regression,
 )
 from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, solve
@@ -113,7 +114,7 @@ class DiffuseForm:
         one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
         )
-        return one if running else one._replace(spread=one.spread._replace(regression=None))
+        return one if running else one._replace(spread=without_regression(one.spread))
 
     def for_smoothing(self) -> Form:
         return DiffuseForm(self.base.for_smoothing())
@@ -192,7 +193,7 @@ class DiffuseForm:
             pivots=jnp.where(place, one.pivots, given.pivots),
             rounding=jax.tree.map(jnp.add, given.rounding, one.rounding),
         )
-        overflowed = ~jnp.isfinite((h * diagonal(finite_cov(given.finite)) * h).sum())
+        overflowed = ~jnp.isfinite((h * h * diagonal(finite_cov(given.finite))).sum())
         noisy = noisy._replace(log_det=jnp.where(overflowed, jnp.nan, noisy.log_det))
         return control.cond(
             one.singular & ~overflowed,

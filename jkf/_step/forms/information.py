@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jkf._gaussian.spread import Spread, finite_cov
 from jkf._linalg.factor import reciprocal, shrinkage
-from jkf._linalg.products import diagonal, matmul, matvec, symmetrise
+from jkf._linalg.products import matmul, matvec, symmetrise
 from jkf._step.forms.covariance import CovarianceForm
 from jkf._step.forms.rounding import of_information
 from jkf._step.forms.sequential import decorrelated
@@ -49,6 +49,6 @@ class InformationForm(CovarianceForm):
             log_det + jnp.log(jnp.where(R > 0, R, 1)).sum(),
             nis,
             ~(R > 0).all(),
-            lax.stop_gradient(R + matvec(H * H, diagonal(cov))),  # about the pivots' least size
+            lax.stop_gradient(R),  # no pivot is smaller
             of_information(P, cov, information, shrink, terms),
         )

@@ -15,9 +15,11 @@ def _epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-def surviving(gain: Array, H: Array) -> Array:
-    """Return the share of an error in each variance that is left after the update."""
-    return jnp.square(1 - (gain * H.T).sum(1))
+def surviving(errors: Array, gain: Array, H: Array) -> Array:
+    """Return the errors in the variances after I - K H has acted on independent ones."""
+    own = gain * H.T
+    from_others = matvec(gain * gain, matvec(H * H, errors)) - (own * own).sum(1) * errors
+    return (jnp.square(1 - own.sum(1)) + _epsilon(H)) * errors + jnp.abs(from_others)
 
 
 def of_covariance(
@@ -27,8 +29,8 @@ def of_covariance(
     P, H, R, gain, pivots = lax.stop_gradient((P, H, R, gain, pivots))
     errors = _epsilon(P) * diagonal(P)
     # Joseph's form corrects the error of P - K H P along the measured directions.
-    left = surviving(gain, H) + _epsilon(P) if joseph else 1
-    return Rounding(errors * left, inherited(errors, H, diagonal(R), pivots))
+    left = surviving(errors, gain, H) + (0 if joseph else errors)
+    return Rounding(left, inherited(errors, H, diagonal(R), pivots))
 
 
 def inherited(errors: Array, H: Array, noise: Array, pivots: Array) -> Array:
@@ -39,12 +41,12 @@ def inherited(errors: Array, H: Array, noise: Array, pivots: Array) -> Array:
     return (in_pivots * reciprocal(pivots, lasting & (pivots > 0))).sum()
 
 
-def of_factor(P: Array, H: Array, R: Array, after: Array, pivots: Array) -> Rounding:
+def of_factor(P: Array, H: Array, gain: Array, after: Array, pivots: Array) -> Rounding:
     """Estimate the rounding in a form that carries a factor, which loses half as many digits."""
-    P, H, R, after, pivots = lax.stop_gradient((P, H, R, after, pivots))
+    P, H, gain, after, pivots = lax.stop_gradient((P, H, gain, after, pivots))
     errors = _epsilon(P) ** 2 * diagonal(P)
     relative = jnp.sqrt((matvec(H * H, errors) * reciprocal(pivots, pivots > 0)).sum())
-    variances = 2 * jnp.sqrt(errors) * jnp.sqrt(diagonal(after))
+    variances = jnp.sqrt(surviving(errors, gain, H)) * jnp.sqrt(diagonal(after))
     return Rounding(variances, jnp.where(relative > 1e-3, relative, 0))
 
 
@@ -52,6 +54,7 @@ def of_information(P: Array, after: Array, J: Array, shrink: Array, terms: Array
     """Estimate the rounding in (I + P J)^-1 P, and in its product with a sum of these `terms`."""
     P, after, J, shrink, terms = lax.stop_gradient((P, after, J, shrink, terms))
     variances, eps = jnp.abs(diagonal(after)), _epsilon(P)
-    relative = eps * ((variances * diagonal(J)).sum() + (jnp.sqrt(variances) * terms).sum())
+    condition = 1 + (variances * diagonal(J)).sum()
+    relative = eps * condition * (1 + (jnp.sqrt(variances) * terms).sum())
     errors = eps * (jnp.abs(shrink) * jnp.abs(P)).sum(1)
     return Rounding(errors, jnp.where(relative > 1e-3, relative, 0))

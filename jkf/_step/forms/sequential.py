@@ -51,7 +51,7 @@ def by_channel(
         h, errors, gain = lax.stop_gradient((row[None], so_far.rounding.variances, one.gain))
         carried = inherited(errors, h, lax.stop_gradient(variance), one.pivots)
         rounding = Rounding(
-            errors * surviving(gain, h) + one.rounding.variances,
+            surviving(errors, gain, h) + one.rounding.variances,
             so_far.rounding.gain + one.rounding.gain + carried,
         )
         return Update(

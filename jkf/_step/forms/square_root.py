@@ -95,7 +95,7 @@ class SqrtForm:
             return by_channel(self.update, spread, H, R, innovation)
         known = _factor_update(*lax.stop_gradient((factor, H, as_matrix(R))))
         one = _kernel(cov, H, as_matrix(R), innovation, known)
-        estimate = of_factor(cov, H, R, one.cov, one.pivots)
+        estimate = of_factor(cov, H, one.gain, one.cov, one.pivots)
         return as_update(one, Factored(known[2], one.cov), H, estimate)
 
     def for_smoothing(self) -> Form:
