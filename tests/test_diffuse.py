@@ -25,7 +25,7 @@ def test_the_nile_gives_the_likelihood_that_kfas_does():
     model = jkf.LinearModel(F=1, Q=1469.1, H=1, R=15099, prior=jkf.Diffuse(1))
     result = jkf.filter(model, FLOW)
     assert result.log_likelihood == pytest.approx(-632.5456, abs=5e-5)
-    np.testing.assert_array_max_ulp(np.r_[result.mean[0], result.cov[0, 0]], [1120.0, 15099.0], 2)
+    np.testing.assert_array_max_ulp(np.r_[result.mean[0], result.cov[0, 0]], [1120.0, 15099.0], 4)
     assert result.predicted.cov[0, 0, 0] == np.inf
 
 

@@ -100,11 +100,17 @@ class Jackknife(Record):
         if failed(self.status):
             return
         influence = np.asarray(self.influence)
-        for k in sorted(np.flatnonzero(self.suspect), key=lambda k: -influence[k]):
+        if self.suspect.any():
+            worst = np.nanargmax(np.where(self.suspect, influence, 0))
             yield (
-                f"Group {self.groups[k]} moves the estimate far more than the others: its "
-                f"influence is {influence[k]:.1f}. Check its position or calibration, or drop it."
+                f"Group {self.groups[worst]} moves the estimate far more than the others: its "
+                f"influence is {influence[worst]:.1f}. Check its position or calibration, or drop it."
             )
+            if (others := self.suspect & (np.arange(len(influence)) != worst)).any():
+                yield (
+                    f"Then run this again. Group {self._named(others)} also stood out, but so can "
+                    "a sound group that is seen together with a faulty one."
+                )
         if self._essential.any():
             yield (
                 f"Part of the state is measured only by group {self._named(self._essential)}, so "

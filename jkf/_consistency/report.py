@@ -121,9 +121,9 @@ class Check(Record):
             if test is None:
                 continue
             verdict = "no data" if np.isnan(test.p_value) else "ok" if test.passed else "FAILED"
-            band = f"{max(test.band[0], 0):.5g} to {test.band[1]:.5g}"
+            band = f"{_figure(max(test.band[0], 0))} to {_figure(test.band[1])}"
             lines.append(
-                f"  {name:14}{test.statistic:11.5g}{test.expected:10.5g}  {band:20}"
+                f"  {name:14}{_figure(test.statistic):>11}{_figure(test.expected):>10}  {band:20}"
                 f"{test.p_value:8.2g}  {verdict}"
             )
         return "\n".join(lines + wrapped(self._figures(), "  ") + wrapped(advice(self), "- "))
@@ -139,3 +139,8 @@ class Check(Record):
             yield f"rejected {how}: {100 * self.rejected:.3g}% of the measured rows"
         if self.rmse is not None and self.state_bias is not None:
             yield f"RMSE: {listed(self.rmse)}; bias: {listed(self.state_bias)}"
+
+
+def _figure(value: Array | float) -> str:
+    """Format a number in at most nine characters."""
+    return f"{value:.0f}" if 1e5 <= value < 1e9 else f"{value:.5g}" if value < 1e5 else f"{value:.3g}"

@@ -29,7 +29,8 @@ from jkf._gaussian.spread import (
     variances_of,
 )
 from jkf._linalg.factor import ldl, reciprocal, rounding
-from jkf._linalg.products import diagonal, matmul, matvec, sandwich, symmetrise
+from jkf._linalg.products import diagonal, matmul, matvec, outer, sandwich, symmetrise
+from jkf._linalg.tangents import flush
 from jkf._model.system import System
 from jkf._step.protocols import Form, Update
 from jkf._step.step import State
@@ -145,11 +146,14 @@ def by_gain(back: Update, later: Spread) -> Step:
     later_cov = finite_cov(later)
     spread = with_cov(back.spread, sandwich(back.gain, later_cov, finite_cov(back.spread)))
     if isinstance(later, PartlyDiffuse) and isinstance(spread, PartlyDiffuse):
-        spread = spread._replace(
-            directions=spread.unknown + diffuse_image(back.gain, later.unknown)
-        )
+        # An entry of the gain that is only rounding must not make a known state unknown.
+        own, other = lax.stop_gradient((variances_of(spread), diagonal(later_cov)))
+        tiny = rounding(own.dtype) ** 2 * outer(own, reciprocal(other, other > 0))
+        image = diffuse_image(flush(back.gain, back.gain**2 < tiny), later.unknown)
+        spread = spread._replace(directions=spread.unknown + image)
     gain, variances = lax.stop_gradient((back.gain, variances_of(spread)))
     terms = matvec(gain * gain, lax.stop_gradient(diagonal(later_cov)))
     terms += back.rounding.variances / jnp.finfo(terms.dtype).eps
     loss = (terms * reciprocal(variances, variances > 0)).max()
+    loss += back.rounding.gain / jnp.finfo(terms.dtype).eps
     return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss)

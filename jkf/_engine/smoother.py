@@ -18,6 +18,7 @@ from jkf._model.system import System
 from jkf._step.protocols import Form
 from jkf._step.step import State
 from jkf._xla import control
+from jkf._xla.loops import in_any_run
 
 
 def sequential_pass(
@@ -30,15 +31,14 @@ def sequential_pass(
         earlier_adjoint = backward.pull_back(link, adjoint)
         fast = backward.by_adjoint(link, filtered_cov, adjoint, earlier_adjoint)
         worst = jnp.maximum(fast.loss, later_loss)
+        doubt = backward.doubtful(link, worst)
 
         def careful() -> Step:
             back = backward.look_back(system, form, link, later.mean)
-            wanted = backward.prefers_gain(system, link, finite_cov(later.spread), worst)
+            wanted = doubt & backward.prefers_gain(system, link, finite_cov(later.spread), worst)
             return select(wanted, backward.by_gain(back, later.spread), fast)
 
-        shift, spread, cross, loss = control.cond(
-            backward.doubtful(link, worst), careful, lambda: fast
-        )
+        shift, spread, cross, loss = control.cond(in_any_run(doubt), careful, lambda: fast)
         earlier = State(system.motion.space.plus(link.before.mean, shift), spread)
         # Before a failed row, the smoother starts afresh from the filter.
         carry = select(

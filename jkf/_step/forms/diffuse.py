@@ -30,7 +30,7 @@ from jkf._gaussian.spread import (
 from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, solve
 from jkf._linalg.products import diagonal, matmul, matvec, outer
-from jkf._linalg.tangents import derivative_only, flush, negligible
+from jkf._linalg.tangents import borrow_derivative, derivative_only, flush, negligible
 from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Form, Rounding, Update
 from jkf._xla import control
@@ -179,7 +179,9 @@ class DiffuseForm:
         terms = lax.stop_gradient(terms)
         form = self.base.for_smoothing()
         one = form.update(given.finite, h[None], variance[None, None], jnp.zeros(1, h.dtype))
-        gain, weight = one.gain[:, 0], jnp.exp(-one.log_det / 2)
+        # The pivot has no derivative, and exp(log) would lose the last bits.
+        weight = reciprocal(jnp.sqrt(one.pivots[0]), one.pivots[0] > 0)
+        gain, weight = one.gain[:, 0], borrow_derivative(weight, jnp.exp(-one.log_det / 2))
         explained = outer(gain, row)
         tolerance = jnp.where(variance == 0, negligible(h.dtype), rounding(h.dtype))
         assert not isinstance(one.spread, PartlyDiffuse)

@@ -56,5 +56,8 @@ def of_information(P: Array, after: Array, J: Array, shrink: Array, terms: Array
     variances, eps = jnp.abs(diagonal(after)), _epsilon(P)
     condition = 1 + (variances * diagonal(J)).sum()
     relative = eps * condition * (1 + (jnp.sqrt(variances) * terms).sum())
+    # Beside a huge P J the identity is rounded away, which matters wherever J mixes the states.
+    mixed = (J != 0).sum(1) > 1
+    relative += eps * jnp.where(mixed, diagonal(P) * diagonal(J), 0).sum()
     errors = eps * (jnp.abs(shrink) * jnp.abs(P)).sum(1)
     return Rounding(errors, jnp.where(relative > 1e-3, relative, 0))

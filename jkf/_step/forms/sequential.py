@@ -50,8 +50,9 @@ def by_channel(
         sensitivity = one.sensitivity - matmul(matmul(one.sensitivity, so_far.gain), H)
         h, errors, gain = lax.stop_gradient((row[None], so_far.rounding.variances, one.gain))
         carried = inherited(errors, h, lax.stop_gradient(variance), one.pivots)
+        # The errors are correlated after one update, and taken as independent they would compound.
         rounding = Rounding(
-            surviving(errors, gain, h) + one.rounding.variances,
+            jnp.minimum(surviving(errors, gain, h), errors) + one.rounding.variances,
             so_far.rounding.gain + one.rounding.gain + carried,
         )
         return Update(
