@@ -24,12 +24,13 @@ from jkf._gaussian.spread import (
     Factored,
     PartlyDiffuse,
     Spread,
+    cov_of,
     diffuse_image,
     finite_cov,
     variances_of,
 )
 from jkf._linalg.factor import ldl, reciprocal, rounding
-from jkf._linalg.products import diagonal, matmul, matvec, outer, sandwich, symmetrise
+from jkf._linalg.products import as_matrix, diagonal, matmul, matvec, outer, sandwich, symmetrise
 from jkf._linalg.tangents import flush
 from jkf._model.system import System
 from jkf._step.protocols import Form, Update
@@ -63,6 +64,7 @@ class Step(NamedTuple):
     spread: Spread
     cross: Array
     loss: Array  # how many times the type's rounding the covariance's relative error is
+    errors: Array  # the error in the covariance, as a matrix, which the next gain will act on
 
 
 def forward_row(system: System, row: Row) -> ForwardRow:
@@ -103,7 +105,8 @@ def by_adjoint(link: ForwardRow, later_cov: Array, later: Adjoint, earlier: Adjo
     terms = jnp.square(matvec(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(information)))))
     left = jnp.maximum(diagonal(cov), jnp.finfo(P.dtype).eps * terms)
     loss = jnp.where(terms == 0, 0, terms / left)
-    return Step(*moments, jnp.where(jnp.isnan(loss), jnp.inf, loss).max())
+    errors = as_matrix(jnp.finfo(P.dtype).eps * left)
+    return Step(*moments, jnp.where(jnp.isnan(loss), jnp.inf, loss).max(), errors)
 
 
 def _diffuse(link: ForwardRow) -> Array | bool:
@@ -141,8 +144,8 @@ def look_back(system: System, form: Form, link: ForwardRow, later_mean: Array) -
     return form.update(link.before.spread, *_motion(system, link), surprise)
 
 
-def by_gain(back: Update, later: Spread) -> Step:
-    """Step back, given the smoothed spread after the row."""
+def by_gain(back: Update, later: Spread, errors: Array) -> Step:
+    """Step back, given the smoothed spread after the row, and the `errors` that it has."""
     later_cov = finite_cov(later)
     spread = with_cov(back.spread, sandwich(back.gain, later_cov, finite_cov(back.spread)))
     if isinstance(later, PartlyDiffuse) and isinstance(spread, PartlyDiffuse):
@@ -152,8 +155,13 @@ def by_gain(back: Update, later: Spread) -> Step:
         image = diffuse_image(flush(back.gain, back.gain**2 < tiny), later.unknown)
         spread = spread._replace(directions=spread.unknown + image)
     gain, variances = lax.stop_gradient((back.gain, variances_of(spread)))
-    terms = matvec(gain * gain, lax.stop_gradient(diagonal(later_cov)))
-    terms += back.rounding.variances / jnp.finfo(terms.dtype).eps
-    loss = (terms * reciprocal(variances, variances > 0)).max()
-    loss += back.rounding.gain / jnp.finfo(terms.dtype).eps
-    return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss)
+    eps = jnp.finfo(gain.dtype).eps
+    errors = sandwich(gain, errors, back.rounding.variances + eps * variances)
+    loss = (diagonal(errors) * reciprocal(variances, variances > 0)).max() + back.rounding.gain
+    return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss / eps, errors)
+
+
+def is_impossible(filtered: Spread, smoothed: Spread) -> Array:
+    """Say whether a smoothed variance is negative, or well above the filtered one."""
+    before, after = (diagonal(cov_of(spread)) for spread in (filtered, smoothed))
+    return ((after < 0) | ((after > 1.1 * before) & (before > 0))).any()

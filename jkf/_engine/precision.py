@@ -59,6 +59,14 @@ def _variance_is_rounded(evidence: Evidence, new: State, Q: Array, noiseless: Ar
     return ((errors > limit) & (errors > 0) & (~noiseless | (Q > 0))).any()
 
 
+def _unknown_underflows(state: State) -> Array | bool:
+    """Say whether a stable mode of a diffuse start has nearly decayed out of the type's range."""
+    if not isinstance(state.spread, PartlyDiffuse) or not state.spread.unknown.size:
+        return False
+    sizes = jnp.abs(lax.stop_gradient(state.spread.unknown)).max(0)
+    return ((sizes > 0) & (sizes < float(jnp.finfo(sizes.dtype).tiny) ** 0.45)).any()
+
+
 def _nearly_noiseless(evidence: Evidence) -> Array:
     return (diagonal(evidence.sensor.noise) < _NOISELESS * evidence.pivots).any()
 
@@ -109,7 +117,7 @@ class Monitor(NamedTuple):
         moved = (np.eye(len(F), dtype=F.dtype) != F).any(1)
         moved |= states[0].mean != states[1].mean if is_flat(space) else True
         # Nearly noiseless readings leave the states that no noise drives with next to no variance.
-        precise = noiseless | _nearly_noiseless(evidence)
+        precise = noiseless | (_nearly_noiseless(evidence) & (diagonal(F) != 1))
         watched = (moved | (filtered < predicted)) & (filtered > 0) & ((Q > 0) | ~precise)
 
         # An error fades, in standard deviations, as new noise arrives and as readings correct it.
@@ -124,7 +132,9 @@ class Monitor(NamedTuple):
         gain = self.gain + evidence.rounding.gain
         cause = _cause(
             mean | _innovation_is_rounded(evidence, spacings),
-            (gain > TOLERANCE / 2) | _variance_is_rounded(evidence, states[2], Q, noiseless),
+            (gain > TOLERANCE / 2)
+            | _variance_is_rounded(evidence, states[2], Q, noiseless)
+            | _unknown_underflows(states[2]),
         )
         cause = jnp.where(self.cause > 0, self.cause, cause)
         rows = self.rows + (cause == 0) * (1 if repeats is None else repeats)
@@ -173,9 +183,9 @@ def lone_step_cause(
     return _cause(mean | _innovation_is_rounded(evidence, spacings), covariance)
 
 
-def disagreement(predicted: State, a: State, b: State) -> Array:
+def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Array:
     """Return a cause if two ways of computing the belief after `predicted` differ, or else 0."""
-    variances = _variances(a) + _NOISELESS * _variances(predicted)
+    variances = _variances(a) + jnp.where(noiseless, _NOISELESS * _variances(predicted), 0)
     mean = jnp.square(a.mean - b.mean) > (TOLERANCE / 4) ** 2 * variances
     spread = jnp.abs(_variances(a) - _variances(b)) > TOLERANCE / 4 * variances
     return _cause(jnp.asarray(False), ((mean | spread) & (variances > 0)).any())

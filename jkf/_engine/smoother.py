@@ -12,13 +12,18 @@ from jkf._engine import backward
 from jkf._engine.backward import Adjoint, ForwardRow, Step
 from jkf._engine.failures import nan_if
 from jkf._engine.parallel import compose_backwards
+from jkf._engine.precision import TOLERANCE, spacing
 from jkf._gaussian.spread import PartlyDiffuse, cov_of, finite_cov
-from jkf._linalg.products import matmul
+from jkf._linalg.products import as_matrix, diagonal, matmul
 from jkf._model.system import System
 from jkf._step.protocols import Form
 from jkf._step.step import State
 from jkf._xla import control
 from jkf._xla.loops import in_any_run
+
+
+def _own_rounding(cov: Array) -> Array:
+    return as_matrix(jnp.finfo(cov.dtype).eps * diagonal(jax.lax.stop_gradient(cov)))
 
 
 def sequential_pass(
@@ -27,24 +32,29 @@ def sequential_pass(
     """Return each row's mean, covariance, covariance with the row before, and `Step.loss`."""
 
     def step(carry: PyTree, link: ForwardRow) -> tuple[PyTree, PyTree]:
-        later, filtered_cov, adjoint, later_loss = carry
+        later, filtered_cov, adjoint, later_loss, errors = carry
         earlier_adjoint = backward.pull_back(link, adjoint)
         fast = backward.by_adjoint(link, filtered_cov, adjoint, earlier_adjoint)
         worst = jnp.maximum(fast.loss, later_loss)
         doubt = backward.doubtful(link, worst)
 
-        def careful() -> Step:
+        def careful(errors: Array) -> Step:
             back = backward.look_back(system, form, link, later.mean)
             wanted = doubt & backward.prefers_gain(system, link, finite_cov(later.spread), worst)
-            return select(wanted, backward.by_gain(back, later.spread), fast)
+            # An error in a mean counts as one in a variance that is as far over the tolerance.
+            space = system.motion.space
+            squares = spacing(space, later.mean) ** 2 + spacing(space, link.predicted_mean) ** 2
+            rounded = errors + as_matrix(squares / (4 * TOLERANCE))
+            return select(wanted, backward.by_gain(back, later.spread, rounded), fast)
 
-        shift, spread, cross, loss = control.cond(in_any_run(doubt), careful, lambda: fast)
+        shift, spread, cross, loss, errors = control.cond(in_any_run(doubt), careful, lambda _: fast, errors)
+        loss = jnp.where(backward.is_impossible(link.before.spread, spread), jnp.inf, loss)
         earlier = State(system.motion.space.plus(link.before.mean, shift), spread)
         # Before a failed row, the smoother starts afresh from the filter.
         carry = select(
             link.failed,
             start(link.before),
-            (earlier, finite_cov(link.before.spread), earlier_adjoint, fast.loss),
+            (earlier, finite_cov(link.before.spread), earlier_adjoint, fast.loss, errors),
         )
         if isinstance(link.before.spread, PartlyDiffuse):
             cross = jnp.where(link.before.spread.at_first_row, 0, cross)
@@ -58,6 +68,7 @@ def sequential_pass(
             cov,
             Adjoint(jnp.zeros_like(cov[0]), jnp.zeros_like(cov)),
             jnp.zeros_like(cov[0, 0]),
+            _own_rounding(cov),
         )
 
     return control.scan(step, start(last), links, reverse=True)[1]
@@ -96,5 +107,9 @@ def parallel_pass(system: System, form: Form, links: ForwardRow, last: State) ->
     end = select(links.failed[-1], one_zero(maps), (*one_zero(maps)[:2], last.spread))
     shifts, covs = compose_backwards(*shifted(maps, end))
     cross = jax.vmap(select)(wanted, jax.vmap(matmul)(covs, back.gain.mT), fast.cross)
-    loss = jnp.where(wanted, jax.vmap(backward.by_gain)(back, covs).loss, loss)
+    by_gain = jax.vmap(backward.by_gain)(back, covs, jax.vmap(_own_rounding)(covs))
+    loss = jnp.where(wanted, by_gain.loss, loss)
+    earlier_covs = jax.vmap(select)(wanted, by_gain.spread, fast.spread)
+    impossible = jax.vmap(backward.is_impossible)(links.before.spread, earlier_covs)
+    loss = jnp.where(impossible, jnp.inf, loss)
     return jax.vmap(nan_if)(links.failed, (filtered.mean + shifts, covs, cross, loss))

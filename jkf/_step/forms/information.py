@@ -35,17 +35,19 @@ class InformationForm(CovarianceForm):
         shrink, log_det = shrinkage(P, information)
         cov = symmetrise(matmul(shrink, P))
         projected = matvec(weighted, innovation)
-        shift, scaled_shift = matvec(cov, projected), matvec(shrink.T, projected)
+        # The gain is also cov H' R^-1, but a precise sensor would magnify the rounding in cov.
+        sensitivity, scaled_shift = matmul(weighted.T, shrink), matvec(shrink.T, projected)
+        shift = matvec(P, scaled_shift)
         # v' S^-1 v is the residual's misfit under R plus the correction's misfit under P.
         # Woodbury's identity gives it as a difference, which would lose digits.
         residual = innovation - matvec(H, shift)
-        nis = (residual * weights * residual).sum() + (scaled_shift * matvec(P, scaled_shift)).sum()
+        nis = (residual * weights * residual).sum() + (scaled_shift * shift).sum()
         terms = matvec(jnp.abs(weighted), jnp.abs(innovation))
         return Update(
             shift,
             cov,
-            matmul(cov, weighted),
-            matmul(weighted.T, shrink),
+            matmul(P, sensitivity.T),
+            sensitivity,
             log_det + jnp.log(jnp.where(R > 0, R, 1)).sum(),
             nis,
             ~(R > 0).all(),

@@ -59,5 +59,7 @@ def of_information(P: Array, after: Array, J: Array, shrink: Array, terms: Array
     # Beside a huge P J the identity is rounded away, which matters wherever J mixes the states.
     mixed = (J != 0).sum(1) > 1
     relative += eps * jnp.where(mixed, diagonal(P) * diagonal(J), 0).sum()
+    in_shift = eps * matvec(jnp.abs(P), matvec(jnp.abs(shrink).T, terms))
+    relative += (in_shift * reciprocal(jnp.sqrt(variances), variances > 0)).max()
     errors = eps * (jnp.abs(shrink) * jnp.abs(P)).sum(1)
     return Rounding(errors, jnp.where(relative > 1e-3, relative, 0))
