@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.optimize
 import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -124,16 +123,15 @@ def test_a_rule_from_one_new_file_works_in_tune_check_and_monte_carlo():
 
 
 @pytest.mark.parametrize("groups", [None, [0, 0, 1, 1]])
-def test_the_likelihood_is_a_student_t_density_fitted_to_the_gaussian(groups):
-    model, y = MODEL.replace(F=0 * F, Q=0 * Q), readings()[:8]  # so S is R
-    size = 4 if groups is None else 2
-    law = scipy.stats.chi2(size)
-    scale = scipy.optimize.brentq(
-        lambda c: law.expect(lambda d: (5 + size) * d / (5 * c + d)) - size, 0.1, 1, xtol=1e-13
-    )
-    density = scipy.stats.multivariate_t(shape=scale * R[:size, :size], df=5)
-    got = jkf.log_likelihood(model, y, method=jkf.Method(outliers=jkf.StudentT(5, groups=groups)))
-    assert_allclose(got, density.logpdf(y.reshape(-1, size)).sum(), rtol=1e-7)
+def test_the_likelihood_has_a_gaussian_centre_and_student_t_tails(groups):
+    model, size = MODEL.replace(F=0 * F, Q=0 * Q), 4 if groups is None else 2  # so S is R
+    method, S = jkf.Method(outliers=jkf.StudentT(5, groups=groups)), R[:size, :size]
+    y = readings()[:1, None] * np.array([0.3, 1e4, 1e6])[:, None, None]
+    near, far, farther = jkf.log_likelihood(model, y, method=method)
+    y = y.reshape(3, -1, size)
+    assert_allclose(near, scipy.stats.multivariate_normal(cov=S).logpdf(y[0]).sum())
+    tails = scipy.stats.multivariate_t(shape=S, df=5).logpdf
+    assert_allclose(farther - far, np.sum(tails(y[2]) - tails(y[1])), rtol=1e-6)
 
 
 def test_rules_that_touch_nothing_give_the_plain_likelihood():

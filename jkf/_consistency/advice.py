@@ -104,8 +104,10 @@ def _outlier_fault(check: "Check") -> Iterator[_Fault]:
         return
     at = np.asarray(check._largest_at)
     place = f"Row {at[-1]}" + (f" of sequence {listed(at[:-1], '{}')}" if len(at) > 1 else "")
-    fix = ("If it is an outlier, weaken such readings with jkf.Method(outliers=jkf.StudentT(4)), "
-"which is safer than a gate.")
+    fix = (
+        "If it is an outlier, weaken such readings with jkf.Method(outliers=jkf.StudentT(4)), "
+        "which is safer than a gate."
+    )
     if check.streak is not None:
         fix = "The outlier rule let it through: make the rule stricter, or give it groups."
     if check._largest_may_be_prior:

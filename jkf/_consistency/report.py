@@ -143,4 +143,6 @@ class Check(Record):
 
 def _figure(value: Array | float) -> str:
     """Format a number in at most nine characters."""
-    return f"{value:.0f}" if 1e5 <= value < 1e9 else f"{value:.5g}" if value < 1e5 else f"{value:.3g}"
+    return (
+        f"{value:.0f}" if 1e5 <= value < 1e9 else f"{value:.5g}" if value < 1e5 else f"{value:.3g}"
+    )

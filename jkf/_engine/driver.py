@@ -240,7 +240,9 @@ def _at_once(job: _Job, start: State, inputs: Inputs) -> tuple[State, _Tally, Py
     fresh = Monitor.start(system.motion.size, inputs.y.dtype)
     monitors = jax.vmap(lambda row: watched(fresh, system, row, job.noiseless))(rows)
     following = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[-1:]]), before, after)
-    doubts = jax.vmap(disagreement, (0, 0, 0, None))(rows.predicted, after, following, job.noiseless)
+    doubts = jax.vmap(disagreement, (0, 0, 0, None))(
+        rows.predicted, after, following, job.noiseless
+    )
     doubts = jnp.where(monitors.cause > 0, monitors.cause, doubts)
     doubted = jnp.argmax(doubts > 0)
     monitor = fresh._replace(cause=doubts[doubted], rows=doubted)

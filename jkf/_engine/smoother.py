@@ -47,7 +47,9 @@ def sequential_pass(
             rounded = errors + as_matrix(squares / (4 * TOLERANCE))
             return select(wanted, backward.by_gain(back, later.spread, rounded), fast)
 
-        shift, spread, cross, loss, errors = control.cond(in_any_run(doubt), careful, lambda _: fast, errors)
+        shift, spread, cross, loss, errors = control.cond(
+            in_any_run(doubt), careful, lambda _: fast, errors
+        )
         loss = jnp.where(backward.is_impossible(link.before.spread, spread), jnp.inf, loss)
         earlier = State(system.motion.space.plus(link.before.mean, shift), spread)
         # Before a failed row, the smoother starts afresh from the filter.

@@ -29,11 +29,11 @@ class StudentT:
 
     A reading of m channels whose NIS is d updates the filter as if S were S / w, where
 
-        w = (dof + m) / (dof + m + d max(0, 1 - q / d)^3)
+        w = (dof + m) / (dof + m + e),    e = d max(0, 1 - q / d)^3
 
     and q is the 99% quantile of d. So ordinary readings get the Kalman update, and far ones the
-    weight of a Student-t distribution, which falls as (dof + m) / d. The log-likelihood is that of
-    a Student-t innovation, scaled so that tuning on Gaussian data finds the true Q and R.
+    weight of a Student-t distribution, which falls as (dof + m) / d. In the log-likelihood, d
+    becomes d - e - (dof + m) log w: a Gaussian centre, with the tails of that distribution.
 
     Args:
         dof: the degrees of freedom. Fewer means heavier tails; 4 is a good start.
@@ -71,38 +71,17 @@ class StudentTable(Record):
     constants: Array  # row m is for a reading of m channels
 
     def weigh(self, nis: Array, dof: Array) -> tuple[Array, Array]:
-        power, onset, width, offset = row_of(self.constants, dof).astype(nis.dtype)
-        # The cube gives the weight two continuous derivatives at the onset.
+        power, onset = row_of(self.constants, dof).astype(nis.dtype)
         past = jnp.where(nis > onset, nis, onset)
-        weight = 1 / (1 + past * ((past - onset) / past) ** 3 / power)
-        return weight, power * jnp.log1p(nis / width) + offset
+        ratio = onset / past
+        # The cube gives the weight two continuous derivatives at the onset.
+        excess = past * (1 - ratio) ** 3 / power
+        centre = jnp.where(nis > onset, onset * (3 - 3 * ratio + ratio**2), nis)  # d - e
+        return 1 / (1 + excess), centre + power * jnp.log1p(excess)
 
 
 @functools.lru_cache(maxsize=64)
 def _table(dof: float, channels: int, dtype: np.dtype) -> StudentTable:
-    m = np.arange(1, channels + 1)
-    width = dof * _gaussian_scale(dof, m)
-    # -2 log of the Student-t density's constant, less the m log 2 pi that the step adds.
-    log_ratio = scipy.special.gammaln(m / 2) - scipy.special.betaln(dof / 2, m / 2)
-    offset = m * np.log(width / 2) - 2 * log_ratio
-    rows = np.stack([dof + m, scipy.special.chdtri(m, 1 - _UNTOUCHED), width, offset], axis=1)
-    return StudentTable(on_device(np.vstack([[1, 1, 1, 0], rows]).astype(dtype)))
-
-
-def _gaussian_scale(dof: float, m: np.ndarray) -> np.ndarray:
-    """Return the c for which a Student-t with scale matrix c S best fits data drawn from N(0, S).
-
-    It solves E[(dof + m) d / (c dof + d)] = m for a chi-square d, by bisection. The expectation is
-    a trapezoid sum over log d.
-    """
-    m = m[:, None]
-    log_d = np.log(m) + np.linspace(-50, 8, 600) / np.sqrt(m)
-    d = np.exp(log_d)
-    log_density = (m * log_d - d) / 2
-    density = np.exp(log_density - log_density.max(1, keepdims=True))
-    low, high = np.zeros(m.shape), np.ones(m.shape)
-    for _ in range(50):
-        c = (low + high) / 2
-        too_small = (density * ((dof + m) * d / (c * dof + d) - m)).sum(1, keepdims=True) > 0
-        low, high = np.where(too_small, c, low), np.where(too_small, high, c)
-    return high[:, 0]
+    m = np.maximum(np.arange(channels + 1), 1)
+    rows = np.stack([dof + m, scipy.special.chdtri(m, 1 - _UNTOUCHED)], axis=1)
+    return StudentTable(on_device(rows.astype(dtype)))
