@@ -71,7 +71,7 @@ def _in_new_process(library: str, jobs: list[Job], seconds: float) -> list[Resul
             text=True,
             stdout=sys.stderr,
             cwd=Path(__file__).parent.parent,
-            env=_environment(library),
+            env=environment(library),
             check=False,
         )
         results = [Result(**json.loads(line)) for line in output.read_text().splitlines()]
@@ -80,7 +80,8 @@ def _in_new_process(library: str, jobs: list[Job], seconds: float) -> list[Resul
     return results + [Result("failed", note) for _ in jobs[len(results) :]]
 
 
-def _environment(library: str) -> dict[str, str]:
+def environment(library: str) -> dict[str, str]:
+    """Return the environment of a library's process."""
     # A compilation cache on disk would make cold times warm.
     fixed = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0", "JAX_PLATFORMS": "cpu"}
     if library != "jkf":

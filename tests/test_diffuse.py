@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import jkf
 from jkf._nile import FLOW
@@ -85,6 +86,41 @@ def test_the_gradient_matches_differences_of_the_oracle():
     slope = jax.grad(lambda step: run(jkf.log_likelihood, moved(step), prior=jkf.Diffuse(3)))
     values = [oracle.log_likelihood(moved(1e-3 * k), unknown=ALL) for k in range(-2, 3)]
     assert_close(jax.jit(slope)(0.0), np.dot([1, -8, 0, 8, -1], values) / 12e-3, 1e-7)
+
+
+@pytest.mark.parametrize(("form", "R"), [("joseph", 1.0), ("joseph", 0.0), ("sqrt", 1.0)])
+def test_harmonics_of_a_long_period_match_generalised_least_squares(form, R):
+    k, q, turns = np.arange(600), 0.03, 2 * np.pi * np.arange(1, 4) / 400.5
+    rng = np.random.default_rng(0)
+    y = (
+        15
+        + rng.normal(0, q**0.5, 600).cumsum()
+        + 4 * np.cos(turns[0] * k)
+        + R * rng.normal(size=600)
+    )
+    X = np.column_stack([np.ones(600)] + [g(a * k) for a in turns for g in (np.cos, np.sin)])
+    # One more step of the level's noise at the start changes nothing, and keeps V regular.
+    V = q * (np.minimum.outer(k, k) + 1) + R * np.eye(600)
+    information = X.T @ np.linalg.solve(V, X)
+    start = np.linalg.solve(information, X.T @ np.linalg.solve(V, y))
+    misfit = (y - X @ start) @ np.linalg.solve(V, y - X @ start)
+    logs = np.linalg.slogdet(V)[1] + np.linalg.slogdet(information)[1] + 593 * np.log(2 * np.pi)
+
+    F = block_diag(1, *[[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in turns])
+    model = jkf.LinearModel(F=F, H=[[1] + [1, 0] * 3], Q=[q] + [0] * 6, R=R, prior=jkf.Diffuse(7))
+    result = jkf.smooth(model, y, method=METHODS[form])
+    assert_close(result.mean[0, 1:], start[1:], 1e-6)
+    assert_close(result.cov[0, 1:, 1:], np.linalg.inv(information)[1:, 1:], 1e-6)
+    assert_close(result.log_likelihood, -(logs + misfit) / 2, 1e-8)
+
+
+def test_badly_scaled_regressors_match_least_squares():
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(60), 1990 + np.arange(60) / 12, 1e9 * (1 + 0.01 * rng.normal(size=60))]
+    y, sizes = rng.normal(size=60), np.abs(X).max(0)
+    model = jkf.LinearModel(F=np.eye(3), Q=0, H=jkf.PerStep(X[:, None]), R=1, prior=jkf.Diffuse(3))
+    expected = np.linalg.lstsq(X / sizes, y)[0] / sizes
+    np.testing.assert_allclose(jkf.filter(model, y).last.mean, expected, rtol=1e-6)
 
 
 def test_a_state_that_is_never_pinned_is_reported():

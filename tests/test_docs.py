@@ -24,7 +24,11 @@ PRINTS = {
     "tuning.md": [": converged", "offset"],
     "consistency.md": ["Consistent", "NOT consistent", "Overconfident"],
     "numerics.md": ["float64"],
-    "nonlinear.md": ["2.496", "1.999", "(1, 4) (1, 3, 3)"],
+    "nonlinear.md": ["2.496", "1.999"],
+    "spaces.md": ["(1, 4) (1, 3, 3)"],
+    "navigation.md": [": converged", "\nConsistent", "(2, 2) 3"],
+    "outliers.md": ["[1. 0. 1.]", "\nConsistent"],
+    "real-data.md": ["200 held-out readings", "times too small", "Group 3 moves"],
     "contributing.md": ["2.496", "[[1."],
 }
 

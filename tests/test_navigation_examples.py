@@ -28,6 +28,36 @@ def test_kitti_with_the_stated_noise(example, data):
     assert np.sqrt(np.nanmean(misses**2)) == pytest.approx(14.93, abs=0.005)
 
 
+def test_kitti_scores_and_student_t_with_the_tuned_noise(example, data):
+    kitti = example("kitti")
+    problem = kitti.load(data / "kitti")
+    tuned = {"gyro": 2.6271e-5, "accel": 6.1216e-3, "gyro_bias": 0, "accel_bias": 3.98e-8}
+    model, held = problem.model(tuned | {"R": 1.8058e-3}), np.isfinite(problem.held_out[:, 0])
+    every = np.where(held[:, None], problem.held_out, problem.y)
+    for smooth, expected in (False, [3.92, 1.68]), (True, [0.406, 2.37]):
+        score = jkf.score(model, every, problem.u, holdout=held, smooth=smooth)
+        assert_allclose([np.linalg.norm(score.rmse), np.nanmean(score.nis)], expected, rtol=3e-3)
+    rng = np.random.default_rng(0)
+    thrown = rng.choice(np.flatnonzero(np.isfinite(problem.y[:, 0])), 20, replace=False)
+    for _ in "as recorded", "with outliers":
+        method = jkf.Method(outliers=jkf.StudentT(4))
+        score = jkf.score(model, every, problem.u, holdout=held, method=method)
+        assert np.linalg.norm(score.rmse) < 1.5 * 3.92
+        every[thrown, 0] += 30
+
+
+def test_the_jackknife_on_starry_night(example, data):
+    starry = example("starry_night")
+    problem = starry.load(data / "starry_night")
+    Q = [0.00581253, 0.00557869, 0.03203515, 0.00523846, 0.00467738, 0.00161641]
+    model = problem.model.replace(
+        Q=Q, R=np.tile([0.48959149, 0.84863768, 7.73117457, 2.60846968], 20)
+    )
+    result = jkf.jackknife(model, problem.y, problem.u, groups=np.repeat(np.arange(20), 4))
+    assert starry.accuracy(result.filtered, problem.truth)[2] == pytest.approx(1646, abs=1)
+    assert 3 < starry.accuracy(result, problem.truth)[2] < 20
+
+
 def test_starry_night_with_the_stated_noise(example, data):
     starry = example("starry_night")
     problem = starry.load(data / "starry_night")

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jkf
 from jkf._xla.rewrite import fusable
@@ -73,3 +75,27 @@ def test_a_linear_model_written_with_them_filters_exactly():
         prior=jkf.Gaussian(problem["mean"], problem["cov"]),
     )
     assert_fields(jkf.filter(model, problem["y"]), oracle.filtered(problem))
+
+
+OPERATIONS = ["set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply", "get"]
+
+
+@given(
+    operation=st.sampled_from(OPERATIONS),
+    index=st.one_of(
+        st.integers(-4, 4),
+        st.lists(st.integers(-4, 4), min_size=1, max_size=3).map(np.array),
+        st.tuples(st.just(slice(None, None, 2)), st.integers(-5, 5)),
+        st.tuples(*[st.lists(st.integers(-4, 4), min_size=2, max_size=2).map(np.array)] * 2),
+    ),
+    mode=st.sampled_from([None, "clip", "drop", "fill"]),
+)
+@settings(max_examples=60)
+def test_any_indexed_operation_keeps_its_value(operation, index, mode):
+    def function(x):
+        argument = {"get": (), "apply": (jnp.exp,)}.get(operation, (x[0, 0],))
+        return getattr(x.at[index], operation)(*argument, mode=mode)
+
+    x = jnp.asarray(np.abs(A) + 0.5)
+    actual, expected = jax.jit(lambda x: (fusable(function)(x), function(x)))(x)
+    assert_close(actual, expected, 1e-14)

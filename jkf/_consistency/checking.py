@@ -25,7 +25,7 @@ from jkf._step.outliers.rules import only_skips
 # The share of alpha for the largest innovation and the outlier rule. Such faults are gross, and
 # mildly heavy tails should pass.
 _FOR_GROSS = 0.01
-_EARLY = 10  # measured rows per state; a wrong rate takes several to show in a position
+_EARLY = 10  # measured rows per state; a wrong velocity takes several rows to show
 
 
 @verb

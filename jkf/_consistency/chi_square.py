@@ -2,6 +2,9 @@
 
 JAX's incomplete gamma functions take about a second to compile at each use, and in float32 lose
 their digits as the degrees of freedom grow. A fixed quadrature does neither.
+
+References:
+    Takahasi and Mori, "Double exponential formulas for numerical integration", 1974.
 """
 
 import jax

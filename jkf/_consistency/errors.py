@@ -3,6 +3,10 @@
 The errors follow e_k = (I - K H) F e_{k-1} + noise, so the filter itself says how correlated they
 are. The summed NEES is a quadratic form in unit normals with that correlation matrix C, and its
 first three cumulants come from tr C, tr C^2 and tr C^3, which two passes over the rows give.
+
+References:
+    Pearson, "Note on an approximation to the distribution of non-central chi-square", Biometrika
+    46, 1959, for the match of three cumulants.
 """
 
 from typing import NamedTuple

@@ -104,7 +104,8 @@ class Jackknife(Record):
             worst = np.nanargmax(np.where(self.suspect, influence, 0))
             yield (
                 f"Group {self.groups[worst]} moves the estimate far more than the others: its "
-                f"influence is {influence[worst]:.1f}. Check its position or calibration, or drop it."
+                f"influence is {influence[worst]:.1f}. Check its position or calibration, or "
+                "drop it."
             )
             if (others := self.suspect & (np.arange(len(influence)) != worst)).any():
                 yield (

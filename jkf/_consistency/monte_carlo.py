@@ -32,7 +32,7 @@ from jkf._xla.limits import is_small
 from jkf._xla.staging import holds_unstaged
 
 _BLOCK_BYTES = 2**27
-_NUMBERS_PER_CALL = 2**25  # a few tenths of a second, between which Python can hear Ctrl-C
+_NUMBERS_PER_CALL = 2**25  # a few tenths of a second, so that Ctrl-C works between calls
 
 
 @quick_verb

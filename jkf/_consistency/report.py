@@ -121,7 +121,7 @@ class Check(Record):
             if test is None:
                 continue
             verdict = "no data" if np.isnan(test.p_value) else "ok" if test.passed else "FAILED"
-            band = f"{_figure(max(test.band[0], 0))} to {_figure(test.band[1])}"
+            band = f"{_figure(max(float(test.band[0]), 0))} to {_figure(test.band[1])}"
             lines.append(
                 f"  {name:14}{_figure(test.statistic):>11}{_figure(test.expected):>10}  {band:20}"
                 f"{test.p_value:8.2g}  {verdict}"

@@ -111,8 +111,8 @@ def score(
 
     Examples:
         >>> model = jkf.LinearModel(F=1, Q=0, H=1, R=1, prior=jkf.Gaussian(0, 1))
-        >>> jkf.score(model, [2.0, 4.0], holdout=[False, True]).rmse.round(3).tolist()
-        [3.0]
+        >>> round(float(jkf.score(model, [2.0, 4.0], holdout=[False, True]).rmse[0]), 3)
+        3.0
 
     References:
         de Jong, "A cross-validation filter for time series models", Biometrika 75(3), 1988.

@@ -1,4 +1,9 @@
-"""What `monte_carlo` returns: averages over the runs, and the verdict on them."""
+"""What `monte_carlo` returns: averages over the runs, and the verdict on them.
+
+References:
+    Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Tracking and Navigation", 2001,
+    section 5.4.
+"""
 
 from collections.abc import Iterator
 
@@ -12,7 +17,7 @@ from jkf._consistency.chi_square import interval, tails, two_sided
 from jkf._consistency.ensemble import Totals
 from jkf._consistency.text import judgement, listed, remedy, verdict_line, wrapped
 
-# Heavy tails widen the bands, but only so far: a few wild runs must not excuse themselves.
+# Heavy tails widen the bands up to this limit. Without one, a few diverged runs would pass.
 _MOST_INFLATION = 8.0
 
 
@@ -136,7 +141,7 @@ def conclude(totals: Totals, runs: Array, alpha: Array) -> Study:
     scatter = (squares / sums * (good / sums) - 1) * dof / (2 * (good - 1))
     scatter = jnp.where(usable, scatter, 0)
     usual = (scatter.sum(1) / jnp.maximum(usable.sum(1), 1))[:, None]
-    # Once the tails are plainly heavy, a step with heavier ones still gets its own allowance.
+    # If the tails are clearly heavy overall, a step with even heavier ones uses its own scatter.
     inflation = jnp.where(usual > 1.2, jnp.maximum(usual, scatter), usual)
     inflation = jax.lax.stop_gradient(jnp.clip(inflation, 1, _MOST_INFLATION))
     bias = tails(jnp.square(totals.white).sum(1) / good, jnp.ceil(dof[0] / good))[1]

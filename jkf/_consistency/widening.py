@@ -50,12 +50,14 @@ def compare(cov: Array, cov_without: Array, shifts: Array) -> tuple[GroupEffect,
         cov, cov_without = restrict(cov, known, 0), restrict(cov_without, known, 0)
         shift, factors = jnp.where(known, shift, 0), ldl(cov_without)
         expected = diagonal(factors.solve(cov_without - cov)).sum()
-        lost = (diagonal(cov_without) > _UNINFORMED * diagonal(cov)).any()
-        return shift, diagonal(cov_without), factors.distance(shift), expected, lost
+        uninformed = (diagonal(cov_without) > _UNINFORMED * diagonal(cov)).any()
+        return shift, diagonal(cov_without), factors.distance(shift), expected, uninformed
 
-    shifts, variances, observed, expected, lost = jax.vmap(row)(cov, cov_without, shifts)
+    shifts, variances, observed, expected, uninformed = jax.vmap(row)(cov, cov_without, shifts)
     rms = safe_sqrt(jnp.square(shifts).mean(0))
-    effect = GroupEffect(rms, observed.sum(), expected.sum(), 2 * lost.sum() > len(lost))
+    effect = GroupEffect(
+        rms, observed.sum(), expected.sum(), 2 * uninformed.sum() > len(uninformed)
+    )
     return effect, shifts, variances
 
 

@@ -93,7 +93,7 @@ def _simulate(
 
 
 def _is_coarse(system: System, u: PyTree, states: Array) -> Array:
-    """Say whether rounding takes much of some state's motion and noise."""
+    """Say whether rounding is large beside some state's motion and noise."""
     space = system.motion.space
     f = system.motion.at(*jax.tree.map(lambda a: a[0], (system.varying, u)))
     before = jnp.concatenate([states[:1], states[:-1]])
@@ -136,7 +136,7 @@ def draw(key: Array, system: System, u: InputsLike, steps: int) -> tuple[Array, 
         f, h = motion.at(varying, u), sensor.at(varying, u)
         x = f(x, scaled("Q", f.cov, normals[: motion.noises]))
         y = h(x, scaled("R", h.cov, normals[motion.noises :]))
-        if f.noise_enters:  # adding noise wraps the angles, and entering it does not
+        if f.noise_enters:  # angles are wrapped when noise is added, but not otherwise
             x = f.target.plus(x, jnp.zeros(motion.size, x.dtype))
         present = jnp.ones(sensor.width, bool)
         if h.noise_enters:

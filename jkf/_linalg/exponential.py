@@ -2,6 +2,10 @@
 
 Van Loan's block matrix holds exp(-A dt), which overflows for a stiff A or a long step. Doubling a
 short step forms only the quantities that are asked for.
+
+References:
+    Van Loan, "Computing integrals involving the matrix exponential", IEEE Transactions on Automatic
+    Control 23(3), 1978.
 """
 
 from typing import Any, NamedTuple
@@ -39,7 +43,7 @@ def flow(A: Array, density: Array, B: Array, dt: Array, most: Array) -> Flow:
     short = _series(A, density, B, dt * fractions[jnp.minimum(count, MOST_HALVINGS + 1)])
 
     def step(so_far: Flow, left: Any) -> tuple[Flow, None]:
-        # The idle turns come first: after the last, a discarded doubling could overflow.
+        # Skip the unneeded doublings first. At the end, a discarded one could overflow.
         return control.cond(
             left <= most, lambda: select(left <= count, _doubled(so_far), so_far), lambda: so_far
         ), None

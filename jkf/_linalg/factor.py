@@ -1,4 +1,8 @@
-"""Factorisations and solves. Singular covariances are legal, and nothing depends on units."""
+"""Factorisations and solves. Singular covariances are legal, and nothing depends on units.
+
+References:
+    Golub and Van Loan, "Matrix Computations", 4th edition, 2013, chapters 3 to 5.
+"""
 
 from typing import Any, NamedTuple
 

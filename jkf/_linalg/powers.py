@@ -1,4 +1,8 @@
-"""High powers of a matrix by squaring, and the Lyapunov equation that they solve."""
+"""High powers of a matrix by squaring, and the Lyapunov equation that they solve.
+
+References:
+    Smith, "Matrix equation XA + BX = C", SIAM Journal on Applied Mathematics 16(1), 1968.
+"""
 
 import math
 from typing import NamedTuple
@@ -51,7 +55,7 @@ def sum_of_powers(a: Power, source: Array) -> tuple[Array, Array]:
     """Return the sum of a^k source a'^k over all k, and whether `a` is stable, as it must be."""
 
     def unfinished(loop: tuple[Array, Power, Array]) -> Array:
-        # Underflow is the one test of smallness that has no units, and squaring soon gets there.
+        # Square until the power underflows to zero. Any other threshold would depend on the units.
         return (loop[0] < most_squarings(source.dtype)) & (jnp.abs(loop[1].matrix).sum() > 0)
 
     def double(loop: tuple[Array, Power, Array]) -> tuple[Array, Power, Array]:

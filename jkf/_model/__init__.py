@@ -1,1 +1,1 @@
-"""What the user declares, checked and normalised once, at the door."""
+"""What the user declares, checked and normalised once, when it is passed in."""

@@ -1,4 +1,4 @@
-"""Measurements and inputs at the door: every verb takes its data through here."""
+"""Checks measurements and inputs. Every verb reads its data through here."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -35,7 +35,7 @@ class Data(Record):
     per_run: bool = static()  # whether u has the batch's axis too
     same_gaps: bool | None = static()  # in every sequence; None if y could not be seen
 
-    warned = False  # of lost digits. It is no field, so that it causes no new compilation
+    warned = False  # about lost digits. Not a field, so it causes no new compilation
 
     @property
     def steps(self) -> int:

@@ -24,10 +24,10 @@ def warn_if_digits_are_lost(
             continue
         columns = array.astype(float).reshape(-1, array.shape[-1] if array.ndim > 1 else 1)
         with np.errstate(over="ignore"):
-            lost = np.fmax.reduce(np.abs(columns - columns.astype(dtype)), axis=0, initial=0)
-        deviations = _deviations(model if name == "y" else None, len(lost))
-        for column in np.flatnonzero(np.isfinite(lost) & (lost > deviations / 10)):
-            if deviations[column] or _hides_changes(columns[:, column], lost[column]):
+            rounding = np.fmax.reduce(np.abs(columns - columns.astype(dtype)), axis=0, initial=0)
+        deviations = _deviations(model if name == "y" else None, len(rounding))
+        for column in np.flatnonzero(np.isfinite(rounding) & (rounding > deviations / 10)):
+            if deviations[column] or _hides_changes(columns[:, column], rounding[column]):
                 beside = "its noise, R" if deviations[column] else "its changes from row to row"
                 warn(
                     f"{name} loses digits in float32 that matter beside {beside}. Subtract an "
@@ -51,9 +51,11 @@ def _deviations(model: Model | None, width: int) -> np.ndarray:
     return unknown + np.sqrt(np.fmin.reduce(variances.reshape(-1, width if shape else 1), 0))
 
 
-def _hides_changes(column: np.ndarray, lost: float) -> bool:
+def _hides_changes(column: np.ndarray, rounding: float) -> bool:
     values = column[~np.isnan(column)]
     changes = np.abs(np.diff(values))
     changes = changes[changes > 0]
     # The second test asks for a large offset: any smooth signal has small steps if finely sampled.
-    return bool(changes.size and lost > np.median(changes) / 100 and lost > np.ptp(values) / 1e5)
+    return bool(
+        changes.size and rounding > np.median(changes) / 100 and rounding > np.ptp(values) / 1e5
+    )

@@ -1,6 +1,9 @@
 """Which modes a sensor cannot see, or noise cannot reach.
 
 This runs on the host, in float64, as it needs the eigenvalues of a general matrix.
+
+References:
+    Hautus, "Controllability and observability conditions of linear autonomous systems", 1969.
 """
 
 from collections.abc import Callable
@@ -168,7 +171,7 @@ def hidden_modes(F: np.ndarray, H: np.ndarray) -> list[complex]:
     modes = []
     for mode in np.linalg.eigvals(F):
         size, slope = gap(mode)
-        # A repeated eigenvalue comes with only some of its digits: Newton's method finds the rest.
+        # A repeated eigenvalue is computed inaccurately, so refine it by Newton's method.
         while size > tolerance and abs(slope) > size:
             nearer = mode + size / slope
             smaller, slope = gap(nearer)
@@ -191,7 +194,7 @@ def _balanced(F: np.ndarray, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(8):
         both, pull = weights + weights.T, weights * logs
         units = np.linalg.lstsq(np.diag(both.sum(1)) - both, pull.sum(1) - pull.sum(0))[0]
-        # An entry that stays tiny beside the others is probably rounding, and loses its say.
+        # An entry that stays tiny beside the others is probably rounding, so it gets less weight.
         weights = present / (1 + np.minimum(logs - units[:, None] + units[None, :], 0) ** 2)
     scales = np.exp2(np.round(units))
     H = H * scales[None, :n]

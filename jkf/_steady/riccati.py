@@ -3,6 +3,11 @@
 Doubling solves a noisier problem, whose gain stabilises this one too. From any such gain Newton's
 method descends to the stabilising solution and never inverts F, Q or R, so the extra noise leaves
 no trace in the answer.
+
+References:
+    Anderson, "Second-order convergent algorithms for the steady-state Riccati equation", 1978.
+    Hewer, "An iterative technique for the computation of the steady state gains for the discrete
+    optimal regulator", IEEE Transactions on Automatic Control 16(4), 1971.
 """
 
 from typing import NamedTuple
@@ -21,7 +26,7 @@ from jkf._step.forms.joint import Solved, covariance_update
 from jkf._xla import control
 
 _STARTING_NOISE = 2.0**-10
-# Far from the answer a step halves P, so this many cross 60 orders of magnitude.
+# Far from the answer a step only halves P. This many steps cover 60 orders of magnitude.
 _NEWTON_STEPS = 200
 _REFINEMENTS = 2
 
@@ -79,7 +84,7 @@ def _natural_units(problem: Problem) -> tuple[Array, Array]:
 
     def passed_on(links: Array, sizes: Array) -> Array:
         def step(_: Index, sizes: Array) -> Array:
-            # Only a far larger size takes over, or a loop in F would inflate them all.
+            # Replace a size only by a far larger one. Otherwise feedback in F inflates them all.
             offered = (links * sizes[None, :]).max(1)
             return jnp.where(offered > 100 * sizes, offered, sizes)
 
@@ -127,7 +132,7 @@ def _descend(problem: Problem, gain: Array) -> Array:
         cov, stable = sum_of_powers(*_closed_loop(problem, gain))
         cov = symmetrise(cov)
         update = update_at(problem, cov)
-        # In exact arithmetic no variance ever rises, so one that stops falling is down to rounding.
+        # In exact arithmetic no variance ever rises, so stop when only rounding moves them.
         falling &= (count == 0) | (jnp.abs(diagonal(cov)) < (1 - 4 * eps) * diagonal(old))
         falling &= stable & ~update.singular
         return count + 1, falling, jnp.where(stable | (count == 0), cov, old), update.gain
@@ -139,7 +144,7 @@ def _descend(problem: Problem, gain: Array) -> Array:
 
 
 def _refine(problem: Problem, P: Array) -> Solution:
-    """Take Newton steps on the residual, which recover what squaring loses, and judge the end."""
+    """Recover lost digits by Newton steps on the residual, and check that the result is stable."""
 
     def step(_: Index, loop: tuple[Array, Array]) -> tuple[Array, Array]:
         P = loop[0]
@@ -154,7 +159,7 @@ def _refine(problem: Problem, P: Array) -> Solution:
     closed = _closed_loop(problem, update.gain)[0]
     information, stable = sum_of_powers(closed.transposed(), carried(problem.H.T, update.precision))
     # Kantorovich's test: the solution survives a shift in P that is small beside the inverse of
-    # this information. Rounding alone can lend a mode on the unit circle enough noise to settle.
+    # this information. Without it, rounding could act as noise on a mode on the unit circle.
     terms = diagonal(problem.Q) + matvec(problem.F**2, jnp.abs(diagonal(update.cov)))
     blur = sum_of_powers(closed, jnp.diag(rounding(P.dtype) * terms))[0]
 

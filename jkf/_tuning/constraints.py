@@ -27,7 +27,7 @@ class Constraint(Record):
     value: Any
 
     def _rows(self) -> np.ndarray:
-        """Number each coordinate by the variance whose square root it is part of."""
+        """Say which variance each coordinate belongs to: the sum of their squares gives it."""
         return np.full(self.value.size, PLAIN)
 
     def _pivots(self) -> np.ndarray:

@@ -90,7 +90,7 @@ def _of_gradients(problem: Problem, z: np.ndarray, moving: np.ndarray) -> np.nda
             sign * (np.asarray(point.gradient, float) - np.asarray(centre.gradient, float))
             for sign, point in sides
             if np.isfinite(point.loss)
-            and np.array_equal(point.facts.rejected, centre.facts.rejected)
+            and np.array_equal(point.diagnostics.rejected, centre.diagnostics.rejected)
         ]
         return np.mean(smooth, 0) if smooth else np.full(len(z), np.nan)
 

@@ -29,7 +29,7 @@ from jkf._tuning.objective import Point, Problem, WithNoise
 from jkf._tuning.result import Fit
 from jkf._tuning.search import by_values, lbfgs, optimizers, rounds
 from jkf._tuning.search.optimizers import Optimizer
-from jkf._tuning.search.state import Search, Trail
+from jkf._tuning.search.state import Search, SearchState
 from jkf._tuning.status import FitStatus, Reason
 from jkf._tuning.uncertainty import at_optimum
 
@@ -202,9 +202,9 @@ def _descend(optimizer: Optimizer | None) -> rounds.Descend:
 def _fields(first: Point, outcome: rounds.Outcome, free: Array) -> list[PyTree]:
     """Return all the fields of a `Fit` but its problem."""
     (best, steps, history), reason, boundary = outcome
-    status = FitStatus(reason, best.facts.status, best.facts.sequence, boundary.any())
-    start = first.facts.log_likelihood
-    return [best.facts.log_likelihood, status, steps, history, best.z, free, boundary, start]
+    status = FitStatus(reason, best.diagnostics.status, best.diagnostics.sequence, boundary.any())
+    start = first.diagnostics.log_likelihood
+    return [best.diagnostics.log_likelihood, status, steps, history, best.z, free, boundary, start]
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
@@ -216,11 +216,13 @@ def _traced_search(
     search = Search(constant, free, max_steps, True, lambda _: None)
     first = search.evaluate(z)
     outcome = rounds.minimise(search, search.begin(first), _descend(optimizer))
-    best, steps, history = outcome.trail
-    z, value = at_optimum(problem, best.z, best.facts.log_likelihood, free & ~outcome.boundary)
-    best = best._replace(z=z, facts=best.facts._replace(log_likelihood=value))
+    best, steps, history = outcome.state
+    z, value = at_optimum(
+        problem, best.z, best.diagnostics.log_likelihood, free & ~outcome.boundary
+    )
+    best = best._replace(z=z, diagnostics=best.diagnostics._replace(log_likelihood=value))
     history = jnp.where(jnp.arange(max_steps + 1) > steps, -best.loss, history)
-    return _fields(first, outcome._replace(trail=Trail(best, steps, history)), free)
+    return _fields(first, outcome._replace(state=SearchState(best, steps, history)), free)
 
 
 def _watched(
@@ -232,14 +234,14 @@ def _watched(
     progress: bool | None,
 ) -> list[PyTree]:
     """Search from Python, with a progress bar, keeping the best point in case of Ctrl-C."""
-    latest: Trail
+    latest: SearchState
     bar = progress_bar("tuning", max_steps, progress, "is compiling the likelihood")
     with bar as report, np.errstate(all="ignore"):
 
-        def on_step(trail: Trail) -> None:
+        def on_step(state: SearchState) -> None:
             nonlocal latest
-            latest = trail
-            report(int(trail.steps), f"steps, objective {-trail.best.loss:.3f}")
+            latest = state
+            report(int(state.steps), f"steps, objective {-state.best.loss:.3f}")
 
         exact = Search(problem, free, max_steps, False, on_step)
         if optimizer is None and differences.by_values(problem, len(z)):
@@ -256,5 +258,5 @@ def _watched(
             outcome = outcome or rounds.minimise(exact, latest, _descend(optimizer))
         except KeyboardInterrupt:
             outcome = rounds.Outcome(latest, np.int32(Reason.INTERRUPTED), np.zeros(len(z), bool))
-    trail = outcome.trail._replace(history=outcome.trail.history[: outcome.trail.steps + 1])
-    return _fields(first, outcome._replace(trail=trail), free)
+    state = outcome.state._replace(history=outcome.state.history[: outcome.state.steps + 1])
+    return _fields(first, outcome._replace(state=state), free)

@@ -1,4 +1,10 @@
-"""What is minimised: minus the log-likelihood, or minus the log-density of the truth."""
+"""What is minimised: minus the log-likelihood, or minus the log-density of the truth.
+
+References:
+    Schweppe, "Evaluation of likelihood functions for Gaussian signals", IEEE Transactions on
+    Information Theory 11(1), 1965.
+    Abbeel, Coates, Montemerlo, Ng and Thrun, "Discriminative training of Kalman filters", 2005.
+"""
 
 import functools
 from collections.abc import Callable
@@ -101,12 +107,12 @@ def staged(problem: Problem, z: Array) -> Problem:
     )
 
 
-class Facts(NamedTuple):
+class Diagnostics(NamedTuple):
     """What the search needs to know of a point besides its loss."""
 
     log_likelihood: Array
     rejected: Array  # readings skipped by a gate; a change marks a jump in the loss
-    exhausted: Array  # some innovation's variance is below the resolution of the data
+    below_resolution: Array  # some innovation's variance is below the resolution of the data
     status: Status  # of the first sequence that is not ok
     sequence: Array
 
@@ -117,7 +123,7 @@ class Point(NamedTuple):
     z: Numbers
     loss: Numbers
     gradient: Numbers
-    facts: Facts
+    diagnostics: Diagnostics
 
 
 def _below_resolution(row: driver.Row) -> Array:
@@ -134,25 +140,25 @@ def _per_sequence(problem: Problem, z: Array, data: Data, truth: Array | None) -
     system, plan = system_for(model, data), problem.plan
 
     def terms(row: driver.Row) -> tuple[Array, Array | None]:
-        exhausted = _below_resolution(row).astype(jnp.int32)
+        below_resolution = _below_resolution(row).astype(jnp.int32)
         if truth is None:
-            return exhausted, None
+            return below_resolution, None
         belief = row.filtered.mean, cov_of(row.filtered.spread)
         space, partial = system.motion.space, problem.partial_truth
         error, _, factors, _ = state_error(space, row.inputs.extra, *belief, partial)
         constant = factors.kept.sum().astype(error.dtype) * LOG_TWO_PI
-        return exhausted, -(factors.distance(error) + factors.log_det + constant) / 2
+        return below_resolution, -(factors.distance(error) + factors.log_det + constant) / 2
 
     def one(inputs: driver.Inputs) -> PyTree:
         if truth is None:
             run = likelihood_runner(model, data, system, plan, terms)(inputs)
         else:
             run = driver.run(system, plan, inputs, add=terms)
-        exhausted, density = run.totals
+        below_resolution, density = run.totals
         score = run.log_likelihood if truth is None else density
         score = jnp.where(failed(run.status), -jnp.inf, score)
         rejected = jnp.int32(0) if run.rejections is None else run.rejections.rejected
-        return score, run.log_likelihood, rejected, exhausted, run.status
+        return score, run.log_likelihood, rejected, below_resolution, run.status
 
     return each_sequence(one, system, plan, data, truth)
 
@@ -182,9 +188,9 @@ def _sequences(problem: Problem, z: Array, chosen: Array | None) -> PyTree:
     return jax.tree.map(lambda a: a[:count], sharded(part, mesh, (bare, z), own))
 
 
-def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array, Facts]:
+def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array, Diagnostics]:
     """Return the loss, or its estimate from the `chosen` sequences."""
-    scores, log_likelihoods, rejected, exhausted, statuses = _sequences(problem, z, chosen)
+    scores, log_likelihoods, rejected, below_resolution, statuses = _sequences(problem, z, chosen)
     value = -scores.sum() * (problem.data.runs / len(scores))
     if problem.penalty is not None:
         penalty = cast(Callable[..., Array], problem.penalty)(problem.params, z)
@@ -196,22 +202,24 @@ def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array
     worst = jnp.argmax(2 * failed(statuses) + ~statuses.ok)
     status = jax.tree.map(lambda a: a[worst], statuses)
     sequence = worst if problem.data.y.ndim == 3 else jnp.asarray(-1)
-    return value, Facts(log_likelihoods.sum(), rejected.sum(), exhausted.any(), status, sequence)
+    return value, Diagnostics(
+        log_likelihoods.sum(), rejected.sum(), below_resolution.any(), status, sequence
+    )
 
 
 @jax.jit
 def evaluate(problem: Problem, z: Array, chosen: Array | None = None) -> Point:
     """Return the loss and its gradient."""
-    (value, facts), gradient = jax.value_and_grad(loss, 1, has_aux=True)(problem, z, chosen)
+    (value, diagnostics), gradient = jax.value_and_grad(loss, 1, has_aux=True)(problem, z, chosen)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    return Point(z, jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0), facts)
+    return Point(z, jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0), diagnostics)
 
 
 @jax.jit
 def without_gradient(problem: Problem, z: Array) -> Point:
     """Return the loss, with zeros for its gradient."""
-    value, facts = loss(problem, z)
-    return Point(z, jnp.where(jnp.isfinite(value), value, jnp.inf), jnp.zeros_like(z), facts)
+    value, diagnostics = loss(problem, z)
+    return Point(z, jnp.where(jnp.isfinite(value), value, jnp.inf), jnp.zeros_like(z), diagnostics)
 
 
 def gradient(problem: Problem, z: Array) -> Array:

@@ -13,21 +13,25 @@ from jkf._tuning import differences
 from jkf._tuning.objective import Numbers, Point, Problem
 from jkf._tuning.search import curvature, lbfgs
 from jkf._tuning.search.rounds import Outcome
-from jkf._tuning.search.state import Chart, Search, Trail
+from jkf._tuning.search.state import Coordinates, Search, SearchState
 from jkf._tuning.status import Reason
 
 _UP, _DOWN = 10**0.5, 1e-3  # factors on a standard deviation
 _FLAT = 1e-6  # nats; a smaller change is too near the loss's rounding to have a sign
 _SMALL = 1e-3  # nats; a gain so small leaves the measured curvature as it was
 _FIRM = 50.0  # a curvature in a log standard deviation that rules out being near zero
-_RUNGS = 40
+_MOST_TRIES = 40
 
 
 class ValueSearch(Search):
     """A `Search` whose gradients are forward differences."""
 
     def __init__(
-        self, problem: Problem, free: Numbers, max_steps: int, on_step: Callable[[Trail], None]
+        self,
+        problem: Problem,
+        free: Numbers,
+        max_steps: int,
+        on_step: Callable[[SearchState], None],
     ) -> None:
         super().__init__(problem, free, max_steps, False, on_step)
         self.goal, self.to_beat = 1e-5, np.inf
@@ -51,72 +55,76 @@ class ValueSearch(Search):
             return point._replace(loss=np.inf)
         return point._replace(gradient=gradient)
 
-    def step(self, trail: Trail, point: Point, taken: Numbers, count: Numbers = 1) -> Trail:
-        trail = super().step(trail, point, taken, count)
-        self.to_beat = trail.best.loss + 2 * self.noise(trail.best)
-        return trail
+    def step(
+        self, state: SearchState, point: Point, taken: Numbers, count: Numbers = 1
+    ) -> SearchState:
+        state = super().step(state, point, taken, count)
+        self.to_beat = state.best.loss + 2 * self.noise(state.best)
+        return state
 
-    def measure(self, trail: Trail, mixed: bool) -> tuple[Trail, Chart, curvature.Curvature]:
-        """Return the trail with an accurate gradient, and a chart and the curvature there."""
-        z = trail.best.z
-        sizes, chart = differences.sizes_of(self.problem, z), Chart.around(self, z)
+    def measure(
+        self, state: SearchState, mixed: bool
+    ) -> tuple[SearchState, Coordinates, curvature.Curvature]:
+        """Return the state with an accurate gradient, and the coordinates and curvature there."""
+        z = state.best.z
+        sizes, coords = differences.sizes_of(self.problem, z), Coordinates.around(self, z)
         steps, how = sizes * self.errors / 70, "one side" if mixed else None
         gradient, hessian = differences.of_values(self.problem, z, self.free, steps, how)
         self.errors = np.minimum(abs(np.diag(hessian)) ** -0.5 / sizes, 1e3)
-        stretch = np.where(chart.scale > 0, np.hypot(chart.scale, z), 1)
-        hessian = hessian * np.outer(stretch, stretch) + np.diag((chart.scale > 0) * z * gradient)
-        shape = curvature.from_hessian(self, chart.theta(np, z), np.nan_to_num(hessian), steps)
-        return trail._replace(best=trail.best._replace(gradient=gradient)), chart, shape
+        stretch = np.where(coords.scale > 0, np.hypot(coords.scale, z), 1)
+        hessian = hessian * np.outer(stretch, stretch) + np.diag((coords.scale > 0) * z * gradient)
+        shape = curvature.from_hessian(self, coords.theta(np, z), np.nan_to_num(hessian), steps)
+        return state._replace(best=state.best._replace(gradient=gradient)), coords, shape
 
 
-def minimise(search: ValueSearch, trail: Trail) -> Outcome | None:
+def minimise(search: ValueSearch, state: SearchState) -> Outcome | None:
     """Return an optimum, or the best point when the steps run out; and otherwise None."""
-    if not np.isfinite(trail.best.loss):
-        return Outcome(trail, np.int32(Reason.NOT_FINITE), np.zeros(search.size, bool))
-    trail, mixed, boundary = _rescaled(search, trail), False, None
-    while trail.steps < search.max_steps:
-        trail, chart, shape = search.measure(trail, mixed)
-        start = trail.best
-        if start.facts.exhausted or not np.isfinite(start.gradient).all():
+    if not np.isfinite(state.best.loss):
+        return Outcome(state, np.int32(Reason.NOT_FINITE), np.zeros(search.size, bool))
+    state, mixed, boundary = _rescaled(search, state), False, None
+    while state.steps < search.max_steps:
+        state, coords, shape = search.measure(state, mixed)
+        start = state.best
+        if start.diagnostics.below_resolution or not np.isfinite(start.gradient).all():
             return None
-        trail = lbfgs.descend(search, trail, chart, shape, 20 if mixed else 8).trail
-        point, measured, mixed = trail.best, mixed, True
+        state = lbfgs.descend(search, state, coords, shape, 20 if mixed else 8).state
+        point, measured, mixed = state.best, mixed, True
         settled = start.loss - point.loss < _SMALL
-        close = shape.gain(chart.gradient(np, point)) < search.enough
+        close = shape.gain(coords.gradient(np, point)) < search.enough
         boundary = boundary if settled else None
         if boundary is None and (close or settled):
-            trail, boundary = _probed(search, trail)
-            if trail.best.loss < point.loss - _SMALL:
+            state, boundary = _probed(search, state)
+            if state.best.loss < point.loss - _SMALL:
                 boundary = None
                 continue
-        if settled and measured and trail.steps < search.max_steps:
+        if settled and measured and state.steps < search.max_steps:
             if not close or shape.escape.any() or boundary is None:
                 return None
-            reason = Reason.CONVERGED if trail.best.facts.status else Reason.FILTER_NOT_OK
-            return Outcome(trail, np.int32(reason), boundary)
-    return Outcome(trail, np.int32(Reason.OUT_OF_STEPS), np.zeros(search.size, bool))
+            reason = Reason.CONVERGED if state.best.diagnostics.status else Reason.FILTER_NOT_OK
+            return Outcome(state, np.int32(reason), boundary)
+    return Outcome(state, np.int32(Reason.OUT_OF_STEPS), np.zeros(search.size, bool))
 
 
-def _rescaled(search: ValueSearch, trail: Trail) -> Trail:
+def _rescaled(search: ValueSearch, state: SearchState) -> SearchState:
     """Bring all the variances together to the data's order of magnitude."""
-    best, factors = trail.best, np.where(search.roots, _UP, 1)
-    for _ in range(_RUNGS if search.roots.any() else 0):
+    best, factors = state.best, np.where(search.roots, _UP, 1)
+    for _ in range(_MOST_TRIES if search.roots.any() else 0):
         other = min(search.values([best.z * factors, best.z / factors]), key=lambda p: p.loss)
-        if not other.loss < best.loss or best.facts.exhausted:
+        if not other.loss < best.loss or best.diagnostics.below_resolution:
             break
         best = other
-    return search.step(trail, best, best is not trail.best)
+    return search.step(state, best, best is not state.best)
 
 
-def _probed(search: ValueSearch, trail: Trail) -> tuple[Trail, np.ndarray]:
-    """Try each loosely held variance far higher and near zero. Also return which belong at zero."""
+def _probed(search: ValueSearch, state: SearchState) -> tuple[SearchState, np.ndarray]:
+    """Try each poorly determined variance far higher and near zero, and say which belong at 0."""
     boundary = np.zeros(search.size, bool)
     for k in np.flatnonzero(search.free & search.kinds.is_pivot & (search.errors**-2 < _FIRM)):
-        start, chosen = trail.best, np.arange(search.size) == k
+        start, chosen = state.best, np.arange(search.size) == k
         above, below = search.values([start.z * np.where(chosen, f, 1) for f in (_UP, _DOWN)])
         best = start
         # Near zero the loss is flat, so climb fast until it shows which way it goes.
-        for _ in range(_RUNGS // 4):
+        for _ in range(_MOST_TRIES // 4):
             flat, better = abs(above.loss - start.loss) < _FLAT, above.loss < best.loss - _FLAT
             if not (flat or better):
                 break
@@ -125,5 +133,5 @@ def _probed(search: ValueSearch, trail: Trail) -> tuple[Trail, np.ndarray]:
         boundary[k] = best is start and not flat and below.loss <= start.loss + search.noise(start)
         if boundary[k] and below.loss < start.loss - search.noise(start):
             best = below
-        trail = search.step(trail, best, best is not start)
-    return trail, boundary
+        state = search.step(state, best, best is not start)
+    return state, boundary

@@ -10,14 +10,14 @@ import numpy as np
 
 from jkf._base.types import PyTree
 from jkf._tuning.objective import Numbers, Point
-from jkf._tuning.search.state import Chart, Search
+from jkf._tuning.search.state import Coordinates, Search
 
 MOST_MEASURED = 48  # coordinates; each costs a gradient, and a network has too many
 _TRIES = 8
 
 
 class Curvature(NamedTuple):
-    """The local shape of the loss, in a chart's coordinates."""
+    """The local shape of the loss, in a round's `Coordinates`."""
 
     basis: Numbers  # columns that are one standard error long; a vector for a diagonal basis
     diagonal: Numbers
@@ -43,22 +43,22 @@ def first_spacing(search: Search, z: Numbers) -> Numbers:
     return search.array(size * (1e-4 if search.precise else 3e-3))
 
 
-def measure(search: Search, chart: Chart, point: Point, spacing: Numbers) -> Curvature:
+def measure(search: Search, coords: Coordinates, point: Point, spacing: Numbers) -> Curvature:
     """Return the curvature at `point`."""
     xp, size = search.xp, search.size
     zeros = search.array(np.zeros(size))
     if size > MOST_MEASURED:
         return Curvature(search.free * search.array(search.terms**-0.5), zeros, zeros, spacing)
     return from_hessian(
-        search, chart.theta(xp, point.z), *_differences(search, chart, point, spacing)
+        search, coords.theta(xp, point.z), *_differences(search, coords, point, spacing)
     )
 
 
 def from_hessian(search: Search, theta: Numbers, hessian: Numbers, spacing: Numbers) -> Curvature:
-    """Return the curvature that a Hessian describes, at the chart's coordinates `theta`."""
+    """Return the curvature that a Hessian describes, at the coordinates `theta`."""
     xp = search.xp
     diagonal = abs(xp.diagonal(hessian))
-    # A variance near zero is flat in its logarithm. The probes see to it, not the descent.
+    # A variance near zero is flat in its logarithm. The probes move it, not the descent.
     least = search.array(1e-4 if search.precise else 1e-2)
     unseen = 1 / xp.maximum(abs(theta), 1) ** 2
     floor = xp.where(search.kinds.is_root, least, xp.where(diagonal > 0, 0, unseen))
@@ -72,11 +72,11 @@ def from_hessian(search: Search, theta: Numbers, hessian: Numbers, spacing: Numb
 
 
 def _differences(
-    search: Search, chart: Chart, point: Point, spacing: Numbers
+    search: Search, coords: Coordinates, point: Point, spacing: Numbers
 ) -> tuple[Numbers, Numbers]:
     """Return the Hessian, adapting each difference until its effect is a fraction of a nat."""
     xp, index = search.xp, np.arange(search.size)
-    theta, gradient = chart.theta(xp, point.z), chart.gradient(xp, point)
+    theta, gradient = coords.theta(xp, point.z), coords.gradient(xp, point)
     target = (1e-5 if search.precise else 1e-2) + 10 * search.noise(point)
     shortest = 16 * search.eps * abs(theta)
     longest = xp.where(search.kinds.is_root, first_spacing(search, point.z), np.inf)
@@ -89,9 +89,11 @@ def _differences(
         chosen = index == k
         moved = xp.where(chosen, theta + xp.maximum(spacing, shortest), theta)
         step = (moved - theta).sum()
-        other = search.evaluate(chart.z(xp, moved))
-        smooth = xp.isfinite(other.loss) & (other.facts.rejected == point.facts.rejected)
-        column = xp.where(smooth, (chart.gradient(xp, other) - gradient) / step, 0)
+        other = search.evaluate(coords.z(xp, moved))
+        smooth = xp.isfinite(other.loss) & (
+            other.diagnostics.rejected == point.diagnostics.rejected
+        )
+        column = xp.where(smooth, (coords.gradient(xp, other) - gradient) / step, 0)
         effect = abs(column[k]) * step * step
         factor = xp.where(smooth, xp.clip(xp.sqrt(target / effect), 1e-3, 1e3), 0.03)
         better = xp.clip(step * factor, shortest[k], longest[k])

@@ -9,14 +9,14 @@ import optax
 from jkf._base.types import PyTree
 from jkf._tuning.objective import Numbers, Point
 from jkf._tuning.search.curvature import MOST_MEASURED, Curvature
-from jkf._tuning.search.state import Chart, Search, Trail
+from jkf._tuning.search.state import Coordinates, Search, SearchState
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
 _SELF_SCALING = optax.scale_by_lbfgs(memory_size=20)
-_ROUND = 20  # steps, after which the chart and the curvature are stale
+_ROUND = 20  # steps, after which the coordinates and the curvature are out of date
 _LONGEST = 2.0  # step in a root's coordinate: a factor of about 50 in a variance
 _TRIALS = 12
-JUMP_GAIN = 0.1  # nats; creeping up to a jump for less than this is not worth the gradients
+JUMP_GAIN = 0.1  # nats; stop approaching a jump in the loss once a step gains less than this
 
 
 def _rule(size: int) -> optax.GradientTransformation:
@@ -31,38 +31,47 @@ def _direction(gradient: Numbers, memory: PyTree, position: Numbers) -> tuple[Nu
 class Descent(NamedTuple):
     """Where a descent ended, and what its last line search ran into."""
 
-    trail: Trail
+    state: SearchState
     jump: Numbers
-    wall: Numbers
+    not_finite: Numbers
 
 
 def descend(
-    search: Search, trail: Trail, chart: Chart, curvature: Curvature, steps: int = _ROUND
+    search: Search,
+    state: SearchState,
+    coords: Coordinates,
+    curvature: Curvature,
+    steps: int = _ROUND,
 ) -> Descent:
     """Go downhill for one round, of at most so many steps."""
     xp = search.xp
     origin = search.array(np.zeros(search.size))
     shapes = jax.eval_shape(_rule(search.size).init, origin)
     memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    last_step = trail.steps + (steps if search.size <= MOST_MEASURED else search.max_steps)
+    last_step = state.steps + (steps if search.size <= MOST_MEASURED else search.max_steps)
 
-    def promising(trail: Trail) -> Numbers:
-        gain = curvature.gain(chart.gradient(xp, trail.best))
-        return (gain > search.goal) & search.can_step(trail) & (trail.steps < last_step)
+    def promising(state: SearchState) -> Numbers:
+        gain = curvature.gain(coords.gradient(xp, state.best))
+        return (gain > search.goal) & search.can_step(state) & (state.steps < last_step)
 
     def body(carry: PyTree) -> Numbers:
-        _, (trail, _, _), position, memory = carry
-        gradient = search.array(curvature.whiten(chart.gradient(xp, trail.best)))
+        _, (state, _, _), position, memory = carry
+        gradient = search.array(curvature.whiten(coords.gradient(xp, state.best)))
         uphill, memory = search.call(_direction, gradient, memory, position)
-        length, point, jump, wall = _line_search(
-            search, chart, trail.best, -curvature.expand(uphill)
+        length, point, jump, not_finite = _line_search(
+            search, coords, state.best, -curvature.expand(uphill)
         )
-        creeping = jump & (trail.best.loss - point.loss < JUMP_GAIN)
-        trail = search.step(trail, point, length > 0)
-        go_on = (length > 0) & ~creeping & promising(trail)
-        return go_on, Descent(trail, jump, wall), search.array(position - length * uphill), memory
+        creeping = jump & (state.best.loss - point.loss < JUMP_GAIN)
+        state = search.step(state, point, length > 0)
+        go_on = (length > 0) & ~creeping & promising(state)
+        return (
+            go_on,
+            Descent(state, jump, not_finite),
+            search.array(position - length * uphill),
+            memory,
+        )
 
-    start = promising(trail), Descent(trail, np.False_, np.False_), origin, memory
+    start = promising(state), Descent(state, np.False_, np.False_), origin, memory
     return search.loop(lambda carry: carry[0], body, start)[1]
 
 
@@ -73,28 +82,28 @@ class _Line(NamedTuple):
     length: Numbers  # the best so far, or 0
     point: Point
     jump: Numbers
-    wall: Numbers
+    not_finite: Numbers
 
 
 def _line_search(
-    search: Search, chart: Chart, start: Point, direction: Numbers
+    search: Search, coords: Coordinates, start: Point, direction: Numbers
 ) -> tuple[Numbers, ...]:
-    """Return a length and its point, and whether a jump or a non-finite loss was in the way."""
-    xp, theta = search.xp, chart.theta(search.xp, start.z)
-    slope = (chart.gradient(xp, start) * direction).sum()
+    """Return a length and its point, and whether it met a jump or a non-finite loss."""
+    xp, theta = search.xp, coords.theta(search.xp, start.z)
+    slope = (coords.gradient(xp, start) * direction).sum()
     longest = _LONGEST / xp.maximum(abs(direction * search.roots).max(), 1e-6)
 
     def body(line: _Line) -> _Line:
-        point = search.evaluate(chart.z(xp, theta + line.trial * direction))
-        new_slope, rise = (chart.gradient(xp, point) * direction).sum(), point.loss - start.loss
+        point = search.evaluate(coords.z(xp, theta + line.trial * direction))
+        new_slope, rise = (coords.gradient(xp, point) * direction).sum(), point.loss - start.loss
         lower = (rise < 1e-4 * line.trial * slope) & (point.loss < line.point.loss)
-        # Close to the optimum the loss's change is below rounding, but its slope still tells.
+        # Close to the optimum the loss's change is below rounding, but its slope is accurate.
         flatter = (point.loss <= line.point.loss + search.noise(start)) & (
             abs(new_slope) < -0.9 * slope
         )
         good = lower | flatter
         further = good & (new_slope < 0.9 * slope) & (line.trial < longest)
-        further &= ((line.trials == 1) | (line.length > 0)) & ~search.bottomless(point)
+        further &= ((line.trials == 1) | (line.length > 0)) & ~search.is_unbounded(point)
         vertex = -slope * line.trial / (2 * (rise - slope * line.trial))
         shorter = line.trial * xp.where(vertex > 0.1, xp.minimum(vertex, 0.5), 0.1)
         return _Line(
@@ -103,8 +112,8 @@ def _line_search(
             trial=xp.where(good, xp.minimum(4 * line.trial, longest), shorter),
             length=xp.where(good, line.trial, line.length),
             point=search.pick(good, point, line.point),
-            jump=line.jump | (~good & (point.facts.rejected != start.facts.rejected)),
-            wall=line.wall | ~xp.isfinite(point.loss),
+            jump=line.jump | (~good & (point.diagnostics.rejected != start.diagnostics.rejected)),
+            not_finite=line.not_finite | ~xp.isfinite(point.loss),
         )
 
     first = search.array(xp.minimum(1, longest))

@@ -14,7 +14,7 @@ from jkf._tuning import layout, objective
 from jkf._tuning.objective import Numbers, Point, Problem
 from jkf._tuning.search.curvature import Curvature
 from jkf._tuning.search.lbfgs import Descent
-from jkf._tuning.search.state import Chart, Search, Trail
+from jkf._tuning.search.state import Coordinates, Search, SearchState
 
 
 class Optimizer(Record):
@@ -42,24 +42,29 @@ def _as_vector(tree: PyTree) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(
-    rule: PyTree, problem: Problem, chart: Chart, point: Point, state: PyTree, chosen: Array | None
+    rule: PyTree,
+    problem: Problem,
+    coords: Coordinates,
+    point: Point,
+    memory: PyTree,
+    chosen: Array | None,
 ) -> tuple[Array, Numbers]:
     """Return the optimiser's step. It sees the loss per measurement, so rates suit any length."""
     count = problem.data.y.size
 
     def value(tree: PyTree) -> Array:
-        return objective.loss(problem, chart.z(jnp, _as_vector(tree)), chosen)[0] / count
+        return objective.loss(problem, coords.z(jnp, _as_vector(tree)), chosen)[0] / count
 
-    gradient = _as_tree(problem, chart.gradient(jnp, point) / count)
-    updates, state = optax.with_extra_args_support(rule).update(
+    gradient = _as_tree(problem, coords.gradient(jnp, point) / count)
+    updates, memory = optax.with_extra_args_support(rule).update(
         gradient,
-        state,
-        _as_tree(problem, chart.theta(jnp, point.z)),
+        memory,
+        _as_tree(problem, coords.theta(jnp, point.z)),
         value=point.loss / count,
         grad=gradient,
         value_fn=value,
     )
-    return _as_vector(updates), state
+    return _as_vector(updates), memory
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -68,54 +73,58 @@ def _sample(key: Array, step: Array, runs: int, size: int) -> Array:
 
 
 def descend(
-    optimizer: Optimizer, search: Search, trail: Trail, chart: Chart, curvature: Curvature
+    optimizer: Optimizer,
+    search: Search,
+    state: SearchState,
+    coords: Coordinates,
+    curvature: Curvature,
 ) -> Descent:
     """Take the optimiser's steps. Whatever it does, the best point is judged on all the data."""
     xp, problem = search.xp, search.problem
     rule, batch_size, key = optimizer.rule, optimizer.batch_size, optimizer.key
-    own_chart = Chart.around(search, trail.best.z, share=1e-2)  # it has to last the whole way
+    own_coords = Coordinates.around(search, state.best.z, share=1e-2)  # kept for the whole descent
     epoch = 1 if batch_size is None else -(-problem.data.runs // batch_size)
     goal = search.enough / 1e3
 
-    def promising(trail: Trail) -> Numbers:
-        return (curvature.gain(chart.gradient(xp, trail.best)) > goal) & search.can_step(trail)
+    def promising(state: SearchState) -> Numbers:
+        return (curvature.gain(coords.gradient(xp, state.best)) > goal) & search.can_step(state)
 
     def body(carry: PyTree) -> Numbers:
-        (trail, _, _), start, old_state, damping = carry
-        count = xp.minimum(epoch, search.max_steps - trail.steps)
+        (state, _, _), start, old_memory, damping = carry
+        count = xp.minimum(epoch, search.max_steps - state.steps)
 
         def move(inner: PyTree) -> Numbers:
-            done, z, state = inner
+            done, z, memory = inner
             point, chosen = start, None
             if batch_size is not None:
                 chosen = _sample(
-                    key, np.int32(0) + trail.steps + done, problem.data.runs, batch_size
+                    key, np.int32(0) + state.steps + done, problem.data.runs, batch_size
                 )
                 point = search.evaluate(z, chosen)
-            updates, state = search.call(_update, rule, problem, own_chart, point, state, chosen)
-            moved = own_chart.z(xp, own_chart.theta(xp, z) + damping * updates)
+            updates, memory = search.call(_update, rule, problem, own_coords, point, memory, chosen)
+            moved = own_coords.z(xp, own_coords.theta(xp, z) + damping * updates)
             moved = xp.where(xp.isfinite(point.loss), moved, np.nan)
-            return done + 1, search.array(xp.where(search.free, moved, z)), state
+            return done + 1, search.array(xp.where(search.free, moved, z)), memory
 
-        _, z, state = search.loop(
-            lambda inner: inner[0] < count, move, (np.int32(0), start.z, old_state)
+        _, z, memory = search.loop(
+            lambda inner: inner[0] < count, move, (np.int32(0), start.z, old_memory)
         )
         point = search.evaluate(z)
         finite = xp.isfinite(point.loss)
         # Within rounding of the best, the later point is the nearer to the optimum.
         best = search.pick(
-            point.loss <= trail.best.loss + search.noise(trail.best), point, trail.best
+            point.loss <= state.best.loss + search.noise(state.best), point, state.best
         )
-        trail = search.step(trail, best, np.True_, count)
-        point, state = search.pick(finite, (point, state), (start, old_state))
+        state = search.step(state, best, np.True_, count)
+        point, memory = search.pick(finite, (point, memory), (start, old_memory))
         damping = search.array(xp.where(finite, xp.minimum(1.05 * damping, 1), damping / 4))
         return (
-            Descent(trail, point.facts.rejected != start.facts.rejected, ~finite),
+            Descent(state, point.diagnostics.rejected != start.diagnostics.rejected, ~finite),
             point,
-            state,
+            memory,
             damping,
         )
 
-    state = rule.init(_as_tree(problem, jnp.asarray(own_chart.theta(xp, trail.best.z))))
-    start = Descent(trail, np.False_, np.False_), trail.best, state, search.array(1)
-    return search.loop(lambda carry: promising(carry[0].trail), body, start)[0]
+    memory = rule.init(_as_tree(problem, jnp.asarray(own_coords.theta(xp, state.best.z))))
+    start = Descent(state, np.False_, np.False_), state.best, memory, search.array(1)
+    return search.loop(lambda carry: promising(carry[0].state), body, start)[0]

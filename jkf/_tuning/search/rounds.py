@@ -8,43 +8,43 @@ import numpy as np
 from jkf._tuning.objective import Numbers
 from jkf._tuning.search import curvature, probes
 from jkf._tuning.search.lbfgs import JUMP_GAIN, Descent
-from jkf._tuning.search.state import Chart, Search, Trail
+from jkf._tuning.search.state import Coordinates, Search, SearchState
 from jkf._tuning.status import Reason
 
-Descend = Callable[[Search, Trail, Chart, curvature.Curvature], Descent]
+Descend = Callable[[Search, SearchState, Coordinates, curvature.Curvature], Descent]
 
 
 class Outcome(NamedTuple):
     """Where a search stands."""
 
-    trail: Trail
+    state: SearchState
     reason: Numbers
     boundary: Numbers
 
 
-def minimise(search: Search, trail: Trail, descend: Descend) -> Outcome:
+def minimise(search: Search, state: SearchState, descend: Descend) -> Outcome:
     """Search until a whole round, with a fresh measure of the curvature, finds nothing more."""
     xp = search.xp
 
     def one_round(carry: tuple[Outcome, Numbers]) -> tuple[Outcome, Numbers]:
-        (trail, _, _), spacing = carry
-        start = trail.best
-        chart = Chart.around(search, start.z)
-        shape = curvature.measure(search, chart, start, spacing)
-        trail, jump, wall = descend(search, trail, chart, shape)
-        point = trail.best
+        (state, _, _), spacing = carry
+        start = state.best
+        coords = Coordinates.around(search, start.z)
+        shape = curvature.measure(search, coords, start, spacing)
+        state, jump, not_finite = descend(search, state, coords, shape)
+        point = state.best
         gained = start.loss - point.loss
-        close = shape.gain(chart.gradient(xp, point)) < search.enough + 10 * search.noise(point)
+        close = shape.gain(coords.gradient(xp, point)) < search.enough + 10 * search.noise(point)
         settled = gained <= xp.where(jump & ~close, JUMP_GAIN, 0) + search.noise(start)
-        trail, improved, boundary = probes.probe(search, trail, chart, shape, jump & settled)
+        state, improved, boundary = probes.probe(search, state, coords, shape, jump & settled)
         # Detect a likelihood that grows without bound as a variance approaches zero.
-        vanishing = wall | (abs(point.z) < 1e-3 * xp.maximum(chart.scale, 1))
+        vanishing = not_finite | (abs(point.z) < 1e-3 * xp.maximum(coords.scale, 1))
         unbounded = (vanishing & search.roots & (point.gradient * point.z > 0.25)).any()
-        spent = trail.steps >= search.max_steps
+        spent = state.steps >= search.max_steps
         verdicts = [
-            (search.bottomless(trail.best), Reason.UNBOUNDED),
-            (~settled | (trail.best.loss < point.loss), Reason.RUNNING),
-            (point.facts.exhausted, Reason.UNBOUNDED),
+            (search.is_unbounded(state.best), Reason.UNBOUNDED),
+            (~settled | (state.best.loss < point.loss), Reason.RUNNING),
+            (point.diagnostics.below_resolution, Reason.UNBOUNDED),
             (close & ~improved, Reason.CONVERGED),
             (spent, Reason.OUT_OF_STEPS),
             (jump, Reason.AT_A_JUMP),
@@ -53,21 +53,21 @@ def minimise(search: Search, trail: Trail, descend: Descend) -> Outcome:
         reason = np.int32(Reason.STALLED)
         for holds, verdict in reversed(verdicts):
             reason = xp.where(holds, np.int32(verdict), reason)
-        return Outcome(trail, reason, boundary), shape.spacing
+        return Outcome(state, reason, boundary), shape.spacing
 
-    finite = xp.isfinite(trail.best.loss)
+    finite = xp.isfinite(state.best.loss)
     if not search.size:  # everything is fixed, so the start is the answer
         reason = xp.where(finite, np.int32(Reason.CONVERGED), np.int32(Reason.NOT_FINITE))
-        return Outcome(trail, reason, np.zeros(0, bool))
-    trail = probes.rescale(search, trail, finite)
+        return Outcome(state, reason, np.zeros(0, bool))
+    state = probes.rescale(search, state, finite)
     reason = xp.where(finite, np.int32(Reason.RUNNING), np.int32(Reason.NOT_FINITE))
-    start = Outcome(trail, reason, np.zeros(search.size, bool))
+    start = Outcome(state, reason, np.zeros(search.size, bool))
     outcome, _ = search.loop(
         lambda carry: carry[0].reason == int(Reason.RUNNING),
         one_round,
-        (start, curvature.first_spacing(search, trail.best.z)),
+        (start, curvature.first_spacing(search, state.best.z)),
     )
-    suspect = finite & (outcome.trail.best.facts.status._cause != 0)
+    suspect = finite & (outcome.state.best.diagnostics.status._cause != 0)
     suspect &= outcome.reason != int(Reason.UNBOUNDED)
     return outcome._replace(
         reason=xp.where(suspect, np.int32(Reason.FILTER_NOT_OK), outcome.reason)

@@ -1,7 +1,7 @@
 """What the stages of a search share: its loops, its tolerances, and its record of progress.
 
 The stages are written once and run two ways. On concrete data, Python drives them with NumPy: only
-the gradient is compiled, progress can be shown, and Ctrl-C is heard. Under `jit` or `vmap` the same
+the gradient is compiled, progress can be shown, and Ctrl-C works. Under `jit` or `vmap` the same
 code becomes `lax.while_loop`s.
 """
 
@@ -29,7 +29,7 @@ def _like(new: Numbers, old: jax.Array) -> jax.Array:
     return new if getattr(new, "dtype", None) == old.dtype else jnp.asarray(new, old.dtype)
 
 
-class Trail(NamedTuple):
+class SearchState(NamedTuple):
     """The best point so far, and the objective after each step."""
 
     best: Point
@@ -38,7 +38,7 @@ class Trail(NamedTuple):
 
 
 class Search:
-    """One search's fixed facts. `xp` is NumPy or jax.numpy."""
+    """What stays the same during one search. `xp` is NumPy or jax.numpy."""
 
     def __init__(
         self,
@@ -67,9 +67,11 @@ class Search:
         """Return the least change in the loss that is more than rounding."""
         return 4 * self.eps * (abs(point.loss) + self.terms) + 1e-9
 
-    def bottomless(self, point: Point) -> Numbers:
-        """Say whether shrinking the variances still pays, below what the data can resolve."""
-        return point.facts.exhausted & ((point.gradient * point.z * self.roots).sum() > 0.25)
+    def is_unbounded(self, point: Point) -> Numbers:
+        """Say whether the likelihood still grows as variances shrink below the data's rounding."""
+        return point.diagnostics.below_resolution & (
+            (point.gradient * point.z * self.roots).sum() > 0.25
+        )
 
     def array(self, value: Numbers) -> Numbers:
         """Return `value` in the run's type."""
@@ -108,47 +110,53 @@ class Search:
             return a if condition else b
         return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
-    def begin(self, point: Point) -> Trail:
-        """Return a trail that starts at `point`."""
+    def begin(self, point: Point) -> SearchState:
+        """Return a search that starts at `point`."""
         point, first = self._masked(point), np.arange(self.max_steps + 1) == 0
-        trail = Trail(point, np.int32(0), self.xp.where(first, -point.loss, self.array(np.nan)))
-        self.on_step(trail)
-        return trail
+        state = SearchState(
+            point, np.int32(0), self.xp.where(first, -point.loss, self.array(np.nan))
+        )
+        self.on_step(state)
+        return state
 
-    def can_step(self, trail: Trail) -> Numbers:
+    def can_step(self, state: SearchState) -> Numbers:
         """Say whether steps are left, and worth taking."""
-        return (trail.steps < self.max_steps) & ~self.bottomless(trail.best)
+        return (state.steps < self.max_steps) & ~self.is_unbounded(state.best)
 
-    def step(self, trail: Trail, point: Point, taken: Numbers, count: Numbers = 1) -> Trail:
+    def step(
+        self, state: SearchState, point: Point, taken: Numbers, count: Numbers = 1
+    ) -> SearchState:
         """Record `count` steps that end at `point`, if they were `taken`."""
         # A step may be accepted on its slope while the loss rises by rounding alone.
-        point = point._replace(loss=self.xp.minimum(point.loss, trail.best.loss))
-        rows, steps = np.arange(self.max_steps + 1), trail.steps + count
-        new = (rows > trail.steps) & (rows <= steps)
-        longer = Trail(point, steps, self.xp.where(new, -point.loss, trail.history))
-        trail = self.pick(taken & (steps <= self.max_steps), longer, trail)
-        self.on_step(trail)
-        return trail
+        point = point._replace(loss=self.xp.minimum(point.loss, state.best.loss))
+        rows, steps = np.arange(self.max_steps + 1), state.steps + count
+        new = (rows > state.steps) & (rows <= steps)
+        longer = SearchState(point, steps, self.xp.where(new, -point.loss, state.history))
+        state = self.pick(taken & (steps <= self.max_steps), longer, state)
+        self.on_step(state)
+        return state
 
 
-class Chart(NamedTuple):
-    """Coordinates theta for one round: a root is scale sinh(theta), and the rest are themselves.
+class Coordinates(NamedTuple):
+    """The coordinates theta in which one round descends.
 
-    That is logarithmic where a root is large, and linear where it nears or crosses zero.
+    A "root" is a standard deviation, or an entry of a Cholesky factor. It is scale sinh(theta),
+    which is logarithmic where it is large, and linear where it nears or crosses zero. Any other
+    parameter is theta itself.
     """
 
     scale: Numbers  # 0 for what is not a free root
 
     @staticmethod
-    def around(search: Search, z: Numbers, share: float = 0.25) -> "Chart":
+    def around(search: Search, z: Numbers, share: float = 0.25) -> "Coordinates":
         xp, (row, is_root, is_pivot) = search.xp, search.kinds
         size = abs(z)
-        if (is_root & ~is_pivot).any():  # the entries of a factor's row share its length
+        if (is_root & ~is_pivot).any():  # scale each entry of a factor by its row's length
             mates = row[is_root][:, None] == row[None, :]
             lengths = xp.sqrt(xp.where(mates, (z * z)[None, :], 0).sum(1))
             size = lengths[np.maximum(np.cumsum(is_root) - 1, 0)]
         shares = search.array(np.where(is_pivot, share, 0.25))
-        return Chart(xp.where(search.roots, shares * size, 0))
+        return Coordinates(xp.where(search.roots, shares * size, 0))
 
     def theta(self, xp: Namespace, z: Numbers) -> Numbers:
         return xp.where(self.scale > 0, xp.arcsinh(z / xp.where(self.scale > 0, self.scale, 1)), z)

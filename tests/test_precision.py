@@ -1,0 +1,73 @@
+"""Rounding that matters is reported by every verb, and the cures that it names work."""
+
+import jax
+import numpy as np
+import pytest
+
+import jkf
+
+DT, STEPS = 0.02, 1200
+
+
+def track(origin):
+    """A walker seen at 50 Hz, with a noise of 3 m."""
+    rng = np.random.default_rng(0)
+    y = origin + 1.5 * DT * np.arange(STEPS) + 3 * rng.normal(size=STEPS)
+    prior = jkf.Gaussian([origin, 0], 100)
+    return jkf.models.constant_velocity(DT, density=0.05, R=9.0, prior=prior), y
+
+
+VERBS = {
+    "filter": jkf.filter,
+    "smooth": jkf.smooth,
+    "log_likelihood": jkf.log_likelihood,
+    "score": lambda model, y: jkf.score(model, y, holdout=np.arange(STEPS) % 9 == 0),
+    "update": lambda model, y: jkf.update(
+        model, jkf.predict(model, jkf.Gaussian([y[0], 1.5], [0.2, 0.05])), y[0]
+    ),
+    "monte_carlo": lambda model, y: jkf.monte_carlo(jax.random.key(0), model, steps=300, runs=4),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_map_coordinates_in_float32_are_reported_and_an_origin_cures_them(float32, verb):
+    with pytest.warns(jkf.FilterWarning, match="(?is)origin.*float64|float64.*origin"):
+        VERBS[verb](*track(4.1e6))
+    VERBS[verb](*track(0.0))  # a warning would be an error
+
+
+def test_float64_is_the_other_cure_and_is_not_advised_to_those_who_have_it():
+    far, near = jkf.filter(*track(4.1e6)), jkf.filter(*track(0.0))
+    np.testing.assert_allclose(far.mean[:, 1], near.mean[:, 1], atol=1e-6)
+    with pytest.warns(jkf.FilterWarning, match="Subtract an origin") as caught:
+        assert not jkf.filter(*track(4.1e15)).status
+    assert "float64" not in str(caught[0].message)
+
+
+def test_the_square_root_form_cures_the_covariance_that_it_is_advised_for(float32):
+    model = jkf.models.constant_velocity(1.0, density=1e-6, R=1e-3, prior=jkf.Gaussian([0, 0], 1e6))
+    with pytest.warns(jkf.FilterWarning, match="lost its digits.*form='sqrt'"):
+        jkf.filter(model, [0.0, 1.0, 2.0])
+    cov = jkf.filter(model, [0.0, 1.0, 2.0], method=jkf.Method(form="sqrt")).cov[1]
+    np.testing.assert_allclose(cov, [[1e-3, 1e-3], [1e-3, 2e-3]], rtol=0.01)  # two fixes' line
+
+
+def test_many_sensors_that_nearly_repeat_each_other_raise_no_false_alarm():
+    rng = np.random.default_rng(0)
+    H = 300 * (rng.normal(size=(1, 6)) + 0.1 * rng.normal(size=(80, 6)))
+    model = jkf.LinearModel(F=np.eye(6), Q=1e-2, H=H, R=np.ones(80), prior=jkf.Gaussian([0] * 6, 1))
+    result = jkf.filter(model, np.zeros((5, 80)))
+    assert result.status.ok
+    np.testing.assert_allclose(result.cov[0], np.linalg.inv(np.eye(6) / 1.01 + H.T @ H), rtol=1e-7)
+
+
+def test_the_settled_likelihood_is_the_filters_with_precise_redundant_sensors(float32):
+    rng = np.random.default_rng(0)
+    H = rng.normal(size=(5, 2))
+    model = jkf.LinearModel(
+        F=np.zeros((2, 2)), Q=1, H=H, R=[1e-6] * 5, prior=jkf.Gaussian([0, 0], 1)
+    )
+    y = rng.normal(size=(1500, 2)) @ H.T + 1e-3 * rng.normal(size=(1500, 5))
+    S = H @ H.T + 1e-6 * np.eye(5)
+    exact = -((y @ np.linalg.inv(S) * y).sum() + 1500 * np.linalg.slogdet(2 * np.pi * S)[1]) / 2
+    assert jkf.log_likelihood(model, y) == pytest.approx(exact, abs=0.5)
