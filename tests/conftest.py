@@ -1,5 +1,6 @@
 """The suite runs in float64 with strict rank promotion; `float32` gives JAX's default back."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -15,11 +16,20 @@ if jax.__version__.startswith("0.10."):
         f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
     )
 
+gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, and few of them are garbage
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _quick_compiles(request):
+    """Skip LLVM's optimisations, except in core and slow tests, which run what users get."""
+    optimised = any(request.node.get_closest_marker(name) for name in ("core", "slow"))
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture
@@ -32,7 +42,7 @@ def float32():
 def data():
     """The folder of real logs; cases.json lies in it or beside it."""
     if not os.environ.get("JKF_DATA"):
-        pytest.skip("set JKF_DATA to the folder that holds lost_in_the_woods and mrclam6")
+        pytest.skip("set JKF_DATA to the folder that holds the real logs")
     return Path(os.environ["JKF_DATA"])
 
 
@@ -41,3 +51,4 @@ def _release_compiled_code():
     """Each executable holds memory maps, and a process may have only so many."""
     yield
     jax.clear_caches()
+    gc.collect()

@@ -6,6 +6,7 @@ import numpy as np
 import jkf
 
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
 mesh, RUNS = jax.make_mesh((2,), ("runs",)), jax.P("runs")
 model = jkf.models.local_level(Q=1.0, R=1.0, prior=jkf.Gaussian(0, 1))
 plain = np.random.default_rng(0).normal(size=(4, 6, 1)).astype("f")

@@ -9,7 +9,6 @@ import pytest
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close, assert_fields, model_of, random_problem
 
 BASE = random_problem(inputs=True)

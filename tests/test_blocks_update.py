@@ -7,7 +7,6 @@ import pytest
 import jkf
 from jkf._model.wrappers import Blocks
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS, assert_close, assert_fields, covariance, random_problem, run
 
 BLOCK, COUNT = covariance(np.random.default_rng(3), 3), 6

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jkf
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS
 
 NAMES = [

@@ -10,7 +10,6 @@ import pytest
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close, model_of, random_problem
 
 FULL = np.array([[1, 2], [3, 4], [0, 6], [7, 1], [2, 5], [4, 4]])

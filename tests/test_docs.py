@@ -43,8 +43,6 @@ def newcomer(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before = dict(jax.config.values)
     jax.config.update("jax_enable_x64", False)
-    # Compiling is nearly all of the time, and these runs are too short to repay optimising.
-    jax.config.update("jax_disable_most_optimizations", True)
     yield
     for name, value in dict(jax.config.values).items():
         if before.get(name, value) != value:

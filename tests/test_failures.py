@@ -7,7 +7,6 @@ import pytest
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS, assert_close, assert_fields, model_of, random_problem, run
 
 BASE = random_problem(gaps=False)

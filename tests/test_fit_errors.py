@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jkf
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.test_tuning import NILE, NOISE, level, prior_of
 
 

@@ -9,7 +9,6 @@ import scipy.signal
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS, assert_fields, random_problem, run
 
 TREND = {"F": [[1, 1], [0, 1]], "H": [[1, 0]]}

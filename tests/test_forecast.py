@@ -6,7 +6,6 @@ import pytest
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close, assert_fields, model_of, random_problem
 
 PROBLEM = random_problem(inputs=True) | {"y": np.full((6, 2), np.nan)}

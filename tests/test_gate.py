@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jkf
 from jkf._nile import FLOW
-from tests.compiling import quick_compiles  # noqa: F401
 
 GATED = jkf.Method(gate=0.999)
 ONE, TWO = scipy.stats.chi2.ppf(0.999, [1, 2])

@@ -6,7 +6,6 @@ import pytest
 import scipy.stats
 
 import jkf
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close, assert_fields, covariance
 
 _rng = np.random.default_rng(0)

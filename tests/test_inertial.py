@@ -14,7 +14,6 @@ from scipy.spatial.transform import Rotation
 import jkf
 from jkf.robots import inertial
 from jkf.spaces import SO3, to_plain
-from tests.compiling import quick_compiles  # noqa: F401
 
 ROWS, GRAVITY, ARM = 30, 9.7, np.array([0.5, -0.2, 1.0])
 NOISE = {"gyro": [1e-4, 2e-4, 3e-4], "accel": 1e-2, "gyro_bias": 1e-6, "accel_bias": 1e-4}

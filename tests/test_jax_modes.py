@@ -71,7 +71,7 @@ def test_a_forecast_from_a_batch():
     batch = jkf.filter(LEVEL, np.stack([Y, -2 * Y])[..., None])
     ahead = jkf.forecast(LEVEL, batch.last, 3).state
     assert_allclose(ahead.mean, np.repeat(batch.mean[:, -1:], 3, axis=1))
-    assert_allclose(ahead.cov[..., 0, 0], batch.cov[:, -1, 0] + [[3, 6, 9]])
+    assert_allclose(ahead.cov[..., 0, 0], batch.cov[:, -1, 0] + np.array([[3, 6, 9]]))
 
 
 @pytest.mark.parametrize("verb", [jkf.filter, jkf.smooth])

@@ -10,7 +10,6 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jkf
-from tests.compiling import quick_compiles  # noqa: F401
 
 UNSCENTED = jkf.Method(linearize=jkf.Unscented())
 ITERATED = jkf.Method(linearize=jkf.Taylor(iterations=4))

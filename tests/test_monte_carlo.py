@@ -72,6 +72,7 @@ def test_a_mistuned_filter_has_its_closed_form_mse():
     assert "Overconfident" in str(study)
 
 
+@pytest.mark.slow
 def test_the_verdict_keeps_its_false_alarm_rate_and_its_bands():
     def study(key, Q):
         return jkf.monte_carlo(key, walk(Q=Q), steps=STEPS, runs=100, source=walk(), alpha=0.1)

@@ -18,6 +18,7 @@ def example(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_kitti_with_the_stated_noise(example, data):
     kitti = example("kitti")
     problem = kitti.load(data / "kitti")
@@ -28,6 +29,7 @@ def test_kitti_with_the_stated_noise(example, data):
     assert np.sqrt(np.nanmean(misses**2)) == pytest.approx(14.93, abs=0.005)
 
 
+@pytest.mark.slow
 def test_kitti_scores_and_student_t_with_the_tuned_noise(example, data):
     kitti = example("kitti")
     problem = kitti.load(data / "kitti")
@@ -46,6 +48,7 @@ def test_kitti_scores_and_student_t_with_the_tuned_noise(example, data):
         every[thrown, 0] += 30
 
 
+@pytest.mark.slow
 def test_the_jackknife_on_starry_night(example, data):
     starry = example("starry_night")
     problem = starry.load(data / "starry_night")
@@ -58,6 +61,7 @@ def test_the_jackknife_on_starry_night(example, data):
     assert 3 < starry.accuracy(result, problem.truth)[2] < 20
 
 
+@pytest.mark.slow
 def test_starry_night_with_the_stated_noise(example, data):
     starry = example("starry_night")
     problem = starry.load(data / "starry_night")

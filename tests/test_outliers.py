@@ -8,7 +8,6 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jkf
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.toy_rule import Huber
 
 F = np.array([[1, 0.5], [0, 0.9]])

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 import jkf
 from jkf.__main__ import main
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.test_tuning import NILE, level
 
 matplotlib.use("Agg")

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS, assert_close, assert_fields, covariance, random_problem, run
 
 forms = pytest.mark.parametrize("form", ["joseph", "sqrt"])

@@ -21,6 +21,7 @@ def example(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_lost_in_the_woods(example, data):
     woods = example("lost_in_the_woods")
     stated, tuned, slipping, taught = rows = list(
@@ -36,6 +37,7 @@ def test_lost_in_the_woods(example, data):
     assert round(taught.nees, 2) == 3.41
 
 
+@pytest.mark.slow
 def test_utias(example, data, capsys, tmp_path):
     example("utias").main([str(data / "mrclam6"), "--plot", str(tmp_path / "track.png")])
     printed = capsys.readouterr().out
@@ -46,6 +48,7 @@ def test_utias(example, data, capsys, tmp_path):
     assert (tmp_path / "track.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_ekf_grows_overconfident_and_the_invariant_one_does_not(example, capsys, tmp_path):
     example("ekf_inconsistency").main(["--runs", "1000", "--plot", str(tmp_path / "nees.png")])
     plain, invariant = map(float, re.findall(r"EKF +(\S+)", capsys.readouterr().out))

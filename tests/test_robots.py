@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jkf
 from jkf.robots import localisation, merge, von_mises_factor, von_mises_kappa, von_mises_variance
-from tests.compiling import quick_compiles  # noqa: F401
 
 NAN = np.nan
 LANDMARKS = np.array([[4.0, 1.0], [-2.0, 3.0], [0.5, -5.0]])

@@ -9,7 +9,6 @@ import jkf
 from jkf._engine import settled
 from jkf._model.data import read_data
 from jkf._step.method import plan_for
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close, model_of, random_problem, run
 
 STEPS = 1500

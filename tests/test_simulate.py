@@ -7,7 +7,6 @@ import pytest
 
 import jkf
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close, covariance, model_of, random_problem
 
 KEY, RUNS = jax.random.key(0), 20_000

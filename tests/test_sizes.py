@@ -7,7 +7,6 @@ import pytest
 import jkf
 from jkf._xla.kernels import matmul
 from tests import oracle
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import METHODS, assert_close, assert_fields, covariance, random_problem, run
 
 LARGE = random_problem(n=20, m=19)

@@ -21,7 +21,6 @@ from scipy.spatial.transform import Rotation
 from jkf.spaces import SE2, SE3, SE23, SO3, Angles, Product
 from jkf.spaces._partial import partial_error
 from jkf.spaces._space import pull, push
-from tests.compiling import quick_compiles  # noqa: F401
 
 ORDERS = 4  # the value and three derivatives
 # Series give way to closed forms at angles of 1 and 2.

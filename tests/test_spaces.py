@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 
 import jkf
 from jkf.spaces import SE2, Angles, from_plain, to_plain
-from tests.compiling import quick_compiles  # noqa: F401
 
 POSE = np.array([2.9, 1.5, -2.0])
 TURNS = [0, 1e-9, 1e-3, 0.2, -1, 1.9999, 2.0001, 3.1]  # the series gives way at 2

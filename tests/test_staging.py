@@ -15,7 +15,6 @@ import jkf
 from jkf._model.staged import staged, staged_call
 from jkf._xla import staging
 from jkf._xla.staging import stage
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.problems import assert_close
 
 pytestmark = pytest.mark.core

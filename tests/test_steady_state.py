@@ -7,7 +7,6 @@ import pytest
 import scipy.linalg
 
 import jkf
-from tests.compiling import quick_compiles  # noqa: F401
 
 VELOCITY = np.array([[1.0, 1.0], [0.0, 1.0]])
 PUSH = np.array([[0.25, 0.5], [0.5, 1.0]])

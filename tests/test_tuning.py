@@ -15,7 +15,6 @@ import scipy.stats
 import jkf
 from jkf._nile import FLOW
 from jkf._tuning import objective
-from tests.compiling import quick_compiles  # noqa: F401
 from tests.oracle import Joint
 
 NILE = np.array(FLOW, float)

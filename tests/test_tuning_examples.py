@@ -11,8 +11,6 @@ import scipy.linalg
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
-from tests.compiling import quick_compiles  # noqa: F401
-
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
