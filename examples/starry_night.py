@@ -1,7 +1,7 @@
 """Track a stereo camera in 3-D among 20 landmarks, and tune one noise block for all of them.
 
 Each landmark gives four pixels: (u, v) in the left image and in the right. Their errors are
-strongly correlated, so R is a full 4 x 4 block that the landmarks share. Motion capture gives the
+correlated, so R is a full 4 x 4 block that the landmarks share. Motion capture gives the
 starting pose and scores the result; the tuner does not see the rest of it.
 
 Data: T. D. Barfoot, "State Estimation for Aerospace Vehicles", Apache-2.0. The public copy is

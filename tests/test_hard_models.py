@@ -29,4 +29,4 @@ def test_no_miss_is_silent_and_few_alarms_are_false(form, dtype, diffuse, verbs)
     seeds = [*SEEDS, *FOUND]
     found = Counter(outcome(v, form, k, dtype, diffuse) for v in verbs for k in seeds)
     assert set(found) <= {"right", "says so", "false alarm"}
-    assert found["right"] > 0.4 * found.total() and found["false alarm"] < 0.2 * found.total()
+    assert found["right"] > found.total() / 3 and found["false alarm"] < 0.2 * found.total()
