@@ -68,6 +68,10 @@ def test_the_docstrings_examples(newcomer):
         doctest.testmod(importlib.import_module(name), extraglobs={"jkf": jkf}, verbose=False)
         for name in ["jkf", *(info.name for info in modules)]
     ]
+    # doctest skips the methods of a class that is exported under another module's name.
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(verbose=False)
+    for test in finder.find(jkf.SteadyState, module=False, globs={"jkf": jkf}):
+        results.append(runner.run(test))
     assert sum(result.failed for result in results) == 0
     written = sum(text_of(path).count(">>> ") for path in Path(jkf.__path__[0]).rglob("*.py"))
     assert sum(result.attempted for result in results) == written
