@@ -64,12 +64,14 @@ def test_a_short_burst_of_outliers_raises_no_alarm(method):
     assert report(y=y, method=method).startswith("Consistent")
 
 
-def test_a_lock_out_in_the_middle_is_reported_and_student_t_cures_it():
-    y, gate = Y + 40 * (abs(np.arange(STEPS) - 600) < 100), jkf.Method(gate=0.999)
-    with pytest.warns(jkf.FilterWarning, match="locked out from row 501"):
-        check = jkf.check(jkf.filter(RIGHT, y, method=gate))
-    assert check.streak.statistic == 199 and not check.streak.passed and not check.consistent
-    assert abs(jkf.filter(RIGHT, y, method=STUDENT).mean[650, 0] - LEVEL[650] - 40) < 2
+@pytest.mark.parametrize("method", [STUDENT, jkf.Method(gate=0.999)])
+def test_a_lock_out_in_the_middle_is_reported_and_raising_q_cures_it(method):
+    y = Y + 100 * (abs(np.arange(STEPS) - 600) < 50)
+    with pytest.warns(jkf.FilterWarning, match="locked out from row 551.*raise Q"):
+        check = jkf.check(jkf.filter(RIGHT, y, method=method))
+    assert check.streak.statistic >= 99 and not check.streak.passed and not check.consistent
+    assert ("StudentT" in str(check)) == (method is not STUDENT)
+    assert jkf.filter(RIGHT.replace(Q=100), y, method=method).status.ok
 
 
 def test_a_slow_sensor_that_is_locked_out_is_not_hidden_by_a_fast_one():
@@ -86,3 +88,10 @@ def test_a_smoothed_result_is_checked_against_the_truth():
     expected = np.mean((smoothed.mean[:, 0] - LEVEL) ** 2 / smoothed.cov[:, 0, 0])
     assert check.consistent and check.nees.statistic == pytest.approx(expected)
     assert not jkf.check(jkf.smooth(RIGHT.replace(Q=1e-3), Y), truth=LEVEL).consistent
+
+
+def test_heavier_tails_are_advised_when_outliers_inflate_the_tuned_noise():
+    y = Y + 30 * (np.random.default_rng(2).random(STEPS) < 0.04)
+    fits = [jkf.tune(RIGHT, y, method=jkf.Method(outliers=jkf.StudentT(dof))) for dof in (4, 1)]
+    assert "jkf.StudentT(1)" in report(fits[0].model, y, STUDENT)
+    assert abs(fits[1].params["R"] - 1) < abs(fits[0].params["R"] - 1) / 2

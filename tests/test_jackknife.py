@@ -78,10 +78,11 @@ def test_labels_on_rows_and_a_batch_under_vmap():
     [
         ({"groups": GROUPS % 2}, "at least 3 groups"),
         ({"groups": np.arange(STEPS)}, r"groups\[:, None\]"),
+        ({"groups": GROUPS.astype(str)}, "not text"),
         ({"groups": GROUPS / 2}, "32-bit integer"),
         ({"groups": GROUPS, "window": STEPS + 1}, "window must be at most"),
     ],
 )
 def test_bad_arguments_are_refused(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         jkf.jackknife(robot(), np.ones((STEPS, 2 * COUNT)), U, **options)

@@ -226,3 +226,17 @@ def test_a_short_way_to_write_a_gate_and_weights_without_a_rule():
 def test_a_bad_rule_is_refused(rule, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jkf.filter(MODEL, readings(), method=jkf.Method(outliers=rule()))
+
+
+def test_a_study_of_student_t_on_outliers_is_consistent():
+    def source(key):
+        states, y = jkf.simulate(key, LEVEL, 20)
+        return states, y + 80 * jax.random.bernoulli(jax.random.fold_in(key, 7), 0.02, y.shape)
+
+    key = jax.random.key(0)
+    assert jkf.monte_carlo(key, LEVEL, steps=20, runs=400, source=source, method=STUDENT).consistent
+
+
+def test_the_results_of_two_forms_have_one_structure():
+    a, b = (jkf.smooth(MODEL, readings(), method=jkf.Method(form=f)) for f in ("joseph", "sqrt"))
+    assert jax.tree.structure(a) == jax.tree.structure(b)

@@ -71,3 +71,28 @@ def test_the_settled_likelihood_is_the_filters_with_precise_redundant_sensors(fl
     S = H @ H.T + 1e-6 * np.eye(5)
     exact = -((y @ np.linalg.inv(S) * y).sum() + 1500 * np.linalg.slogdet(2 * np.pi * S)[1]) / 2
     assert jkf.log_likelihood(model, y) == pytest.approx(exact, abs=0.5)
+
+
+DAYS = np.arange(400)
+YEAR = np.column_stack([g(k * 2 * np.pi * DAYS / 365.25) for k in (1, 2) for g in (np.cos, np.sin)])
+
+
+def test_no_state_looks_pinned_while_a_weak_direction_is_unresolved(float32):
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=400)
+    X = np.c_[np.ones(400), DAYS, YEAR, x, x + 3e-4 * rng.normal(size=400)].astype("f")
+    y = (X.sum(1) + rng.normal(size=400)).astype("f")
+    model = jkf.LinearModel(F=np.eye(8), Q=0, H=jkf.PerStep(X[:, None]), R=1, prior=jkf.Diffuse(8))
+    result = jax.device_get(jkf.filter(model, y))
+    for k in range(8, 400):
+        inverse, known = np.linalg.pinv(X[: k + 1].astype(float)), result.cov[k].diagonal() < np.inf
+        misses = np.abs(result.mean[k] - inverse @ y[: k + 1]) / np.linalg.norm(inverse, axis=1)
+        assert (misses[known] < 0.1).all()
+    assert known.all()
+
+
+def test_a_huge_early_variance_is_not_taken_for_an_unbounded_likelihood(float32):
+    H = jkf.PerStep(np.c_[np.ones(400), YEAR][:, None])
+    y = 10 + YEAR[:, 1] + np.random.default_rng(0).normal(size=400)
+    fit = jkf.tune(jkf.LinearModel(F=np.eye(5), Q=0, H=H, R=30, prior=jkf.Diffuse(5)), y, Q="fixed")
+    assert fit.params["R"] == pytest.approx(np.linalg.lstsq(H.array[:, 0], y)[1][0] / 395, rel=0.01)

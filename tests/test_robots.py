@@ -283,3 +283,10 @@ def test_von_mises_derivatives():
 def test_von_mises_refuses_what_is_not_a_spread(function, bad):
     with pytest.raises(ValueError, match=r"must be zero or more, but it holds .* at \[1\]"):
         function([1.0, bad])
+
+
+def test_merge_warns_of_logs_on_different_clocks():
+    imu = {"time": np.arange(500) / 100, "v": np.ones(500)}
+    with pytest.warns(jkf.FilterWarning, match="share one clock"):
+        jkf.robots.merge(inputs=imu, sensors={"time": [1.7e9], "y": [1.0]})
+    assert len(jkf.robots.merge(inputs=imu, sensors={"time": [5.5], "y": [1.0]}).y) == 500

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jkf._consistency.text import judgement, listed, remedy
+from jkf._engine.status import Cause
 
 if TYPE_CHECKING:
     from jkf._consistency.report import Check, Finding
@@ -43,7 +44,8 @@ def _failed(test: "Finding | None") -> bool:
 
 def _faults(check: "Check") -> Iterator[_Fault]:
     """Yield the faults, the likeliest cause first."""
-    if not check.status:
+    locked_out = _failed(check.streak) and np.all(check.status._cause == Cause.LOCKED_OUT)
+    if not check.status and not locked_out:
         yield _Fault(f"The run is not ok: {check.status}", "")
     if check.nis is not None:
         if not check.nis.expected:
@@ -76,8 +78,8 @@ def _rule_faults(check: "Check") -> Iterator[_Fault]:
         yield _Fault(
             f"Locked out: {check.streak.statistic:.0f} readings in a row of channel {channel} were "
             f"set aside, from row {row}.",
-            "Unless that sensor was faulty, the filter lost track: raise Q, and prefer "
-            "jkf.StudentT to a gate.",
+            "Unless that sensor was faulty, the filter lost track: raise Q"
+            + (", and prefer jkf.StudentT to a gate." if check._gated else "."),
         )
     elif _failed(check.rejections):
         yield _Fault(
@@ -167,13 +169,15 @@ def _noise_faults(check: "Check") -> Iterator[_Fault]:
         missing = " If that does not help, add what is missing, such as a velocity."
         yield _Fault(symptom, f"{fix}, or let jkf.tune set both.{missing * lags}")
     elif _failed(check.nis) and (not channels or _all_channels_agree(check, ratio)):
-        inflated = (
-            " Outliers may be inflating R: try a stricter rule."
-            if check.rejected and ratio < 1
-            else ""
-        )
-        yield _Fault(size, remedy(ratio) + inflated)
+        yield _Fault(size, remedy(ratio) + _inflated(check, ratio))
     yield from channels
+
+
+def _inflated(check: "Check", ratio: Array) -> str:
+    if not (check.rejected and ratio < 1):
+        return ""
+    cure = "a stricter rule" if check._gated else "a rule with heavier tails, like jkf.StudentT(1)"
+    return f" If R was tuned, outliers may have inflated it: tune with {cure}."
 
 
 def _all_channels_agree(check: "Check", ratio: Array) -> bool:

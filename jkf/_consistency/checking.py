@@ -20,6 +20,7 @@ from jkf._engine.truth import read_truth
 from jkf._inference.results import Filtered, Smoothed
 from jkf._linalg.factor import reciprocal, safe_sqrt
 from jkf._model.staged import staged_space
+from jkf._model.system import is_curved
 from jkf._step.outliers.rules import only_skips
 
 # The share of alpha for the largest innovation and the outlier rule. Such faults are gross, and
@@ -68,13 +69,13 @@ def check(
         states, partial = read_truth(truth, mean.shape, mean.dtype, filtered._space)
         space = staged_space(filtered._space, jax.ShapeDtypeStruct(mean.shape[-1:], mean.dtype))
         known = Truth(states, mean, filtered.cov, space, partial)
+    curved = truth is not None and is_curved(filtered._space)
     if isinstance(filtered, Smoothed):
-        return _check_smoothed(evolve(filtered, _space=None), known, alpha)
+        return evolve(_check_smoothed(evolve(filtered, _space=None), known, alpha), _curved=curved)
     run = filtered.filtered if isinstance(filtered, Jackknife) else filtered
     run = evolve(run, _space=None, status=filtered.status)
-    return _check(
-        run, known, alpha, max(1, min(lags, mean.shape[-2] // 5)), isinstance(filtered, Jackknife)
-    )
+    lags = max(1, min(lags, mean.shape[-2] // 5))
+    return evolve(_check(run, known, alpha, lags, isinstance(filtered, Jackknife)), _curved=curved)
 
 
 def _finding(

@@ -13,6 +13,7 @@ from jkf._base.arrays import as_array
 from jkf._base.records import Record, static
 from jkf._base.sharding import sharded
 from jkf._base.types import PyTree
+from jkf._consistency.innovations import set_aside
 from jkf._engine import driver
 from jkf._engine.batches import constant_unless, sharing_gaps, with_derivatives_of
 from jkf._engine.status import Cause, is_failure
@@ -24,6 +25,7 @@ from jkf._linalg.sums import Sum
 from jkf._model.models import LinearModel, Model, NonlinearModel
 from jkf._model.system import System, require_reader, system
 from jkf._step.method import Plan
+from jkf._step.outliers.rules import only_skips
 from jkf._xla import control
 
 DOUBTS = (Cause.MEAN_ROUNDED, Cause.COVARIANCE_ROUNDED, Cause.STATE_SPACE, Cause.MEASUREMENT_SPACE)
@@ -141,7 +143,12 @@ def _runs(job: Job, indices: Array) -> tuple[Array, PyTree]:
         factors = ldl(restrict(cov, diagonal(cov) != jnp.inf, 0))
         error = -checked.motion.space.minus(row.inputs.extra, row.filtered.mean)
         white = matvec(factors.whitener, error)
-        return error, white, cov, factors.kept.sum(), row.evidence.nis, row.evidence.dof
+        nis, dof, weights = row.evidence.nis, row.evidence.dof, row.evidence.weights
+        # Leave outliers out of the NIS. Leaving out a gate's rows would make it too low.
+        if weights is not None and not only_skips(job.plan.outliers):
+            outlier = (row.evidence.seen & set_aside(weights)).any()
+            nis, dof = jnp.where(outlier, 0, nis), jnp.where(outlier, 0, dof)
+        return error, white, cov, factors.kept.sum(), nis, dof
 
     def one(states: Array, y: Array, present: Array, u: PyTree) -> PyTree:
         inputs = driver.Inputs(y, present, u, checked.varying, states)

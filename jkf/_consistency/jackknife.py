@@ -123,6 +123,11 @@ def _read_groups(groups: ArrayLike, y: Array) -> tuple[np.ndarray, np.ndarray]:
             "groups cannot be traced, as their number sets the result's shape. Keep them in a "
             "NumPy array that is not an argument of the transformed function."
         )
+    if any(isinstance(label, str) for label in np.ravel(np.asarray(groups, object))[:1]):
+        raise TypeError(
+            "groups must be integers, not text. Number the labels with "
+            "names, groups = np.unique(labels, return_inverse=True)."
+        )
     given = np.asarray(as_array("groups", groups))
     steps, channels = y.shape
     if given.shape not in [(), (1,), (channels,), (1, channels), (steps, 1), y.shape]:

@@ -34,6 +34,7 @@ class Jackknife(Record):
         influence: the size of each group's shifts as a multiple of what the model expects, (G,).
             It is near 1 for a right model, however often the group is seen.
         suspect: whether each group's influence is far above the others' and above chance, (G,).
+            A sound group can be, beside a faulty one; and several faulty ones can hide each other.
     """
 
     mean: Array

@@ -25,6 +25,7 @@ from jkf._model.data import inputs_for
 from jkf._model.gaps import require_numbers
 from jkf._model.models import LinearModel, Model, NonlinearModel, require_model
 from jkf._model.staged import staged, staged_call
+from jkf._model.system import is_curved
 from jkf._model.wrappers import PerRun
 from jkf._step.method import Method, plan_for
 from jkf._xla.limits import block_size as default_block_size
@@ -104,15 +105,16 @@ def monte_carlo(
         "Use fewer steps or a smaller block_size; the number of runs costs no memory.",
     )
     job = evolve(job, plan=plan_for(method, model, m), block=block)
+    curved = is_curved(getattr(model, "state_space", None))
     if is_traced(job) or is_tracing() or holds_unstaged(job):
         job = evolve(job, blocks=blocks, traced=True)
-        return conclude(totals(job, np.int32(0)), job.runs, alpha)
+        return evolve(conclude(totals(job, np.int32(0)), job.runs, alpha), _curved=curved)
     room = max(1, 4 * _BLOCK_BYTES // (block * numbers * dtype.itemsize))
     # A large model's libraries have threads of their own.
     threads = min(cores(), blocks, room) if mesh is None and is_small(max(n, m)) else 1
     calls = threads * -(-blocks * block * numbers // (threads * _NUMBERS_PER_CALL))
     sums = _watched(job, -(-blocks // calls), devices, threads, progress)
-    study = conclude(sums, job.runs, alpha)
+    study = evolve(conclude(sums, job.runs, alpha), _curved=curved)
     if not is_traced(study.failed) and study.failed:
         warn(f"jkf.monte_carlo: {study.failed:,} of {runs:,} runs failed, and are left out.")
     for cause, count in zip(DOUBTS, np.asarray(sums.doubted), strict=True):

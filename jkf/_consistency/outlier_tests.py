@@ -8,7 +8,7 @@ from jkf._base.records import over_leading_axes
 from jkf._consistency.chi_square import tails
 from jkf._consistency.innovations import InnovationSums, set_aside
 from jkf._consistency.report import Finding
-from jkf._engine.rejections import ENDLESS_STREAK, Streaks
+from jkf._engine.rejections import FINAL_STREAK, Streaks
 from jkf._inference.results import Filtered
 from jkf._step.outliers.gate import GateLimits
 from jkf._step.outliers.rules import ungrouped
@@ -42,7 +42,7 @@ def outlier_findings(
     chance, counts = _chance(filtered), jnp.maximum(sums.measured, 1)
     rate, shares = chance + (1 - chance) * _TRUE_OUTLIERS, sums.set_aside / counts
     # Chernoff's bound on the binomial tail. A burst's readings may all fall in one short log.
-    beyond = jnp.clip((sums.set_aside - ENDLESS_STREAK + 1) / counts, rate, 1)
+    beyond = jnp.clip((sums.set_aside - FINAL_STREAK + 1) / counts, rate, 1)
     entropy = jax.scipy.special.rel_entr
     p_values = jnp.exp(-counts * (entropy(beyond, rate) + entropy(1 - beyond, 1 - rate)))
     most = jnp.argmax(jnp.where(p_values == p_values.min(), shares, -1))
@@ -52,8 +52,8 @@ def outlier_findings(
     streaks = over_leading_axes(_streaks, filtered.log_likelihood.ndim)(filtered.weights)
     longest, at = streaks.longest.max().astype(rate.dtype), streaks.longest.argmax()
     by_chance = jnp.log(counts.sum()) / -jnp.log(chance)
-    streak_p = jnp.minimum(counts.sum() * chance ** jnp.maximum(longest - ENDLESS_STREAK + 1, 0), 1)
-    limits = jnp.stack([highest, by_chance + ENDLESS_STREAK])
+    streak_p = jnp.minimum(counts.sum() * chance ** jnp.maximum(longest - FINAL_STREAK + 1, 0), 1)
+    limits = jnp.stack([highest, by_chance + FINAL_STREAK])
     bands = jnp.stack([jnp.zeros_like(limits), limits], 1)
     return {
         "rejections": Finding(shares[most], share_p, share_p >= level, chance, bands[0]),

@@ -10,7 +10,7 @@ from jax import Array
 from jkf._base.records import Record, assemble, is_traced, static
 from jkf._base.types import PyTree
 from jkf._consistency.advice import advice
-from jkf._consistency.text import listed, verdict_line, wrapped
+from jkf._consistency.text import IN_ERROR_COORDINATES, listed, verdict_line, wrapped
 from jkf._engine.status import Status
 
 
@@ -93,12 +93,16 @@ class Check(Record):
     _lag_scores: Array | None = None  # each lag's autocorrelation, in standard errors
     _gated: bool = static(default=True)
     _widened: bool = static(default=False)  # whether the covariance is a jackknife's
+    _curved: bool = static(default=False)  # whether the errors are in a space's own coordinates
 
     @staticmethod
     def _of(**given: PyTree) -> "Check":
         """Return a check that has None for the fields not given."""
         unset = [field.name for field in dataclasses.fields(Check)]
-        return assemble(Check, **dict.fromkeys(unset) | {"_gated": True, "_widened": False} | given)
+        return assemble(
+            Check,
+            **dict.fromkeys(unset) | {"_gated": True, "_widened": False, "_curved": False} | given,
+        )
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -135,10 +139,11 @@ class Check(Record):
         if self._by_trend and not self.whiteness.passed:
             yield f"whiteness fails on their tapered sum, which is {self._trend:+.1f} sigma"
         if self.rejected:
-            how = "by the gate" if self._gated else "as outliers"
-            yield f"rejected {how}: {100 * self.rejected:.3g}% of the measured rows"
+            how = "rejected by the gate" if self._gated else "a reading has under half weight in"
+            yield f"{how}{':' * self._gated} {100 * self.rejected:.3g}% of the measured rows"
         if self.rmse is not None and self.state_bias is not None:
-            yield f"RMSE: {listed(self.rmse)}; bias: {listed(self.state_bias)}"
+            rmse, bias = (listed(values, most=24) for values in (self.rmse, self.state_bias))
+            yield f"RMSE{IN_ERROR_COORDINATES * self._curved}: {rmse}; bias: {bias}"
 
 
 def _figure(value: Array | float) -> str:

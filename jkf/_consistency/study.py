@@ -12,10 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._base.records import Record, is_traced, lazy, over_leading_axes
+from jkf._base.records import Record, is_traced, lazy, over_leading_axes, static
 from jkf._consistency.chi_square import interval, tails, two_sided
 from jkf._consistency.ensemble import Totals
-from jkf._consistency.text import judgement, listed, remedy, verdict_line, wrapped
+from jkf._consistency.text import (
+    IN_ERROR_COORDINATES,
+    judgement,
+    listed,
+    remedy,
+    verdict_line,
+    wrapped,
+)
 
 # Heavy tails widen the bands up to this limit. Without one, a few diverged runs would pass.
 _MOST_INFLATION = 8.0
@@ -57,6 +64,7 @@ class Study(Record):
     alpha: Array
     _dof: Array  # (2, T): of the chi-square laws that the mean NEES and NIS are held to
     _passed: Array  # (3, T): NEES, NIS and bias
+    _curved: bool = static(default=False)  # whether the errors are in a space's own coordinates
 
     @lazy
     def nees_band(self) -> Array:
@@ -85,7 +93,8 @@ class Study(Record):
             )
         lines.append(f"  {'bias':37}{np.sum(~passed[2]):15}")
         actual, claimed = (np.sqrt(np.diagonal(np.asarray(m)[-1])) for m in (self.mse, self.cov))
-        lines.append(f"  last step: RMSE {listed(actual)}; the filter claims {listed(claimed)}")
+        rmse = f"RMSE{(IN_ERROR_COORDINATES + ':') * self._curved} {listed(actual)}"
+        lines.append(f"  last step: {rmse}; the filter claims {listed(claimed)}")
         lines.append(f"  {self.failed:,} runs failed and are left out; {self.diverged:,} diverged")
         return "\n".join(lines + wrapped(self._advice(), "- "))
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from jax import Array
 
+IN_ERROR_COORDINATES = " in the coordinates of the space's error"
+
 
 def verdict_line(consistent: Array, alpha: Array) -> str:
     """Return a report's first line."""
@@ -24,10 +26,10 @@ def remedy(ratio: Array | float) -> str:
     return f"{'Raise' if ratio > 1 else 'Lower'} Q and R, or let jkf.tune set them if it has not."
 
 
-def listed(values: Array | np.ndarray, form: str = "{:.3g}") -> str:
+def listed(values: Array | np.ndarray, form: str = "{:.3g}", most: int = 8) -> str:
     """Return the first few values."""
-    shown = ("-" if np.isnan(value) else form.format(value) for value in np.asarray(values)[:8])
-    return ", ".join(shown) + (", ..." if len(values) > 8 else "")
+    shown = ("-" if np.isnan(value) else form.format(value) for value in np.asarray(values)[:most])
+    return ", ".join(shown) + (", ..." if len(values) > most else "")
 
 
 def wrapped(paragraphs: Iterable[str], lead: str) -> list[str]:

@@ -157,7 +157,7 @@ def by_gain(back: Update, later: Spread, errors: Array) -> Step:
     gain, variances = lax.stop_gradient((back.gain, variances_of(spread)))
     eps = jnp.finfo(gain.dtype).eps
     errors = sandwich(gain, errors, back.rounding.variances + eps * variances)
-    loss = (diagonal(errors) * reciprocal(variances, variances > 0)).max() + back.rounding.gain
+    loss = (diagonal(errors) * reciprocal(variances, variances > 0)).max() + back.rounding.in_s
     return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss / eps, errors)
 
 

@@ -82,7 +82,7 @@ class Monitor(NamedTuple):
 
     squares: Array  # of each state's rounding errors, in its standard deviations, fading with time
     memory: Array  # how many rounded predictions each state still remembers
-    gain: Array  # the sum of `Rounding.gain`, fading as slowly as any state forgets
+    gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
     cause: Array
     rows: Array  # how many came before the first in doubt
 
@@ -129,7 +129,7 @@ class Monitor(NamedTuple):
         # Corrections round at random. A steady motion rounds the same way on every row, so those
         # errors add in full.
         mean = (squares * (0.5 + memory / 8) > TOLERANCE**2).any()
-        gain = self.gain * kept.max() + evidence.rounding.gain
+        gain = self.gain * kept.max() + evidence.rounding.in_s
         cause = _cause(
             mean | _innovation_is_rounded(evidence, spacings),
             (gain > TOLERANCE / 2)
@@ -179,7 +179,7 @@ def lone_step_cause(
     if evidence is None:
         return _cause(mean, jnp.asarray(False))
     covariance = _variance_is_rounded(evidence, new, Q, noiseless)
-    covariance |= evidence.rounding.gain > TOLERANCE / 2
+    covariance |= evidence.rounding.in_s > TOLERANCE / 2
     return _cause(mean | _innovation_is_rounded(evidence, spacings), covariance)
 
 

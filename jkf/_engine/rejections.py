@@ -10,8 +10,8 @@ from jkf._step.step import Evidence
 
 # How many consecutive readings of one channel make a lock-out. A streak that ends may have been a
 # burst of true outliers, so it must be longer than one that lasts to the end of the data.
-ENDLESS_STREAK = 10
-LONG_STREAK = 20
+FINAL_STREAK = 10
+MIDWAY_STREAK = 20
 # A reading with less weight than this hardly moves the estimate.
 _NEGLIGIBLE = 0.1
 
@@ -63,15 +63,11 @@ class Rejections(NamedTuple):
         return Rejections(self.measured + seen, self.skipped + (seen & (weights == 0)), streaks)
 
     def status(self) -> Status:
-        """Report the earliest lock-out of any channel.
-
-        A rule that only weakens readings keeps pulling the estimate back, so its streak counts only
-        if the data ends first.
-        """
+        """Report the earliest lock-out of any channel."""
         current, since, longest, longest_since = self.streaks
-        mostly = (longest >= ENDLESS_STREAK) & (2 * self.skipped > self.measured)
-        midway = mostly | (jnp.minimum(longest, self.skipped) >= LONG_STREAK)
-        locked = midway | (current >= ENDLESS_STREAK)
+        mostly = (longest >= FINAL_STREAK) & (2 * self.skipped > self.measured)
+        midway = mostly | (longest >= MIDWAY_STREAK)
+        locked = midway | (current >= FINAL_STREAK)
         rows = jnp.where(midway, longest_since, since)
         first = jnp.where(locked, rows, jnp.iinfo(jnp.int32).max).min()
         return status_of(locked.any() * int(Cause.LOCKED_OUT), first)

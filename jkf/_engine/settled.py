@@ -1,6 +1,6 @@
 """A shortcut for the likelihood: once the covariance has stopped changing, only the mean moves.
 
-It serves values alone. A covariance can sit still while its derivative does not, as when it
+It gives only the value. A covariance can stay constant while its derivative does not, as when it
 starts at its fixed point, so every derivative comes from the plain loop.
 """
 
@@ -112,14 +112,16 @@ def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
         )
         still &= inputs_at(end - 1).present.all()
 
-        def coast(carry: tuple[Array, Array, Sum, Array]) -> tuple[Array, Array, Sum, Array]:
+        def fixed_gain_step(
+            carry: tuple[Array, Array, Sum, Array],
+        ) -> tuple[Array, Array, Sum, Array]:
             k, mean, total, largest = carry
             moved, _ = step(fixed, _Progress(k, at.state._replace(mean=mean), total, at.monitor))
             return k + 1, moved.state.mean, moved.total, jnp.maximum(largest, jnp.abs(mean))
 
         index, mean, total, largest = control.while_loop(
             lambda carry: still & (carry[0] < steps) & inputs_at(carry[0]).present.all(),
-            coast,
+            fixed_gain_step,
             (end, at.state.mean, at.total, jnp.abs(at.state.mean)),
         )
         # The rounding of those rows is judged once, as if each had the largest mean.

@@ -1,6 +1,7 @@
 """What went wrong in a run, as data that survives `jit` and `vmap`."""
 
 import enum
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from jax import Array
 
 from jkf._base.arrays import float64_advice, readable
 from jkf._base.records import Record, evolve, is_traced, static
+from jkf._base.saving import saved_as
 from jkf._base.warn import warn
 
 
@@ -63,7 +65,8 @@ _TEXT = {
     ),
     Cause.F_UNDEFINED: (
         "failed at row {row}: f or its Jacobian is not finite at the estimate, or the prediction "
-        "overflowed. Keep f stable, defined and differentiable wherever the filter may go"
+        "overflowed. Keep f stable, defined and differentiable wherever the filter may go. In a "
+        "model from jkf.robots, look for a negative u['dt']"
     ),
     Cause.H_UNDEFINED: (
         "failed at row {row}: h or its Jacobian is not finite at the estimate, or the update "
@@ -76,12 +79,13 @@ _TEXT = {
     ),
     Cause.NEVER_PINNED: (
         "the data never pins the Diffuse state down: a variance is still infinite at the last "
-        "row, {row}. Measure the unknown components, or give them a prior with `only` and `rest`"
+        "row, {row}. Measure the unknown components, or give them a prior with `only` and `rest`. "
+        "If regressors are nearly collinear, centre them{or_float64}"
     ),
     Cause.LOCKED_OUT: (
         "locked out from row {row}: the outlier rule set aside many consecutive readings of a "
-        "sensor, so the estimate may be far off. Unless that sensor was faulty, raise Q or widen "
-        "the prior, and prefer jkf.StudentT to a gate. jkf.check names the channel"
+        "sensor, so the estimate may be far off. Unless that sensor was faulty, the state moved "
+        "more than the model allows: raise Q, or widen the prior. jkf.check names the channel"
     ),
     Cause.MEAN_ROUNDED: (
         "imprecise from row {row}: the state or the data is so large beside its uncertainty that "
@@ -90,8 +94,9 @@ _TEXT = {
     ),
     Cause.COVARIANCE_ROUNDED: (
         "imprecise from row {row}: the covariance has lost its digits to rounding, as when a wide "
-        "prior or a long gap meets a precise sensor, or sensors nearly repeat each other. Narrow "
-        "the prior{or_sqrt}{or_float64}"
+        "prior or a long gap meets a precise sensor, or sensors or regressors nearly repeat each "
+        "other. Narrow a Gaussian prior, or centre the regressors and the coordinates{or_sqrt}"
+        "{or_float64}"
     ),
     Cause.STATE_SPACE: _SPACE.format("state_space"),
     Cause.MEASUREMENT_SPACE: _SPACE.format("measurement_space"),
@@ -104,6 +109,18 @@ _TEXT = {
 }
 
 
+@saved_as("RunSetup")
+@dataclass(frozen=True)
+class _Setup:
+    """How a run was computed, so that the advice offers only what the user does not yet have.
+
+    All setups compare equal, so that the results of two forms have one pytree structure.
+    """
+
+    float32: bool = field(default=False, compare=False)
+    factored: bool = field(default=False, compare=False)
+
+
 class Status(Record):
     """Whether a run went well. `str(status)` gives the cause and what to try.
 
@@ -114,9 +131,7 @@ class Status(Record):
 
     step: Array
     _cause: Array
-    # How the run was computed, so that the advice offers only what the user does not yet have.
-    _float32: bool = static(default=False, kw_only=True)
-    _factored: bool = static(default=False, kw_only=True)
+    _setup: _Setup = static(default=_Setup(), kw_only=True)
 
     @property
     def ok(self) -> Array:
@@ -131,8 +146,8 @@ class Status(Record):
         causes, steps = np.asarray(self._cause), np.asarray(self.step)
         bad = [tuple(index) for index in np.argwhere(causes).tolist()]
         cures = {
-            "or_sqrt": "" if self._factored else ", or use form='sqrt'",
-            "or_float64": f", or {float64_advice()}" if self._float32 else "",
+            "or_sqrt": "" if self._setup.factored else ", or use form='sqrt'",
+            "or_float64": f", or {float64_advice()}" if self._setup.float32 else "",
         }
         lines = [_TEXT[Cause(causes[k])].format(row=steps[k], **cures) + "." for k in bad[:3]]
         if not bad or not causes.ndim:
@@ -163,7 +178,7 @@ def replaced_if(condition: Array, status: Status, other: Status) -> Status:
 
 def computed_with(status: Status, dtype: np.dtype, factored: bool = False) -> Status:
     """Record the run's type, and whether its form carries a factor."""
-    return evolve(status, _float32=bool(dtype == np.float32), _factored=factored)
+    return evolve(status, _setup=_Setup(bool(dtype == np.float32), factored))
 
 
 def is_failure(cause: Array) -> Array:

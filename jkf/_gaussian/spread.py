@@ -36,6 +36,7 @@ class Regression(NamedTuple):
     log_det: Array  # of the information about z
     collapsible: Array  # whether one covariance could hold the belief without losing digits
     start: tuple[Array, Array, Array]  # z's estimate, a factor of its covariance, and what is known
+    unresolved: Array  # whether a direction of z that counts as unknown has some weak information
 
 
 class PartlyDiffuse(NamedTuple):
@@ -95,6 +96,20 @@ def projected_cov(spread: Spread, H: Array, R: Array) -> Array:
         return sandwich(H, finite_cov(spread), R)
     seen = matmul(H, spread.wide)
     return sandwich(H, finite_cov(spread.finite), R) + symmetrise(matmul(seen, seen.T))
+
+
+def projected_variances(spread: Spread, H: Array) -> Array:
+    """Return the diagonal of H P H', leaving out any unknown directions."""
+    if isinstance(spread, PartlyDiffuse) and spread.wide.size:
+        return projected_variances(spread.finite, H) + jnp.square(matmul(H, spread.wide)).sum(1)
+    return (matmul(H, finite_cov(spread)) * H).sum(1)
+
+
+def undetermined(spread: Spread) -> Array | bool:
+    """Mark the states that look pinned, but may depend on a direction too weak to resolve."""
+    if not isinstance(spread, PartlyDiffuse) or spread.regression is None:
+        return False
+    return spread.regression.unresolved & (spread.wide != 0).any(1)
 
 
 def diffuse_image(matrix: Array, unknown: Array) -> Array:

@@ -90,6 +90,11 @@ class Updated(Record):
     def _fields(self) -> dict[str, PyTree]:
         return _unpack(self)
 
+    @staticmethod
+    def _migrate(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+        fields.pop("_fields", None)  # an earlier release unpacked fewer of them
+        return fields
+
     def __repr__(self) -> str:
         return f"Updated({', '.join(f'{name}={value}' for name, value in self._fields.items())})"
 

@@ -17,7 +17,7 @@ from jkf._engine.status import Status
 from jkf._gaussian.gaussian import Gaussian, spread_of
 from jkf._inference.frames import DataFrame, Labels, to_frame
 from jkf._model.wrappers import PerStep
-from jkf._step.outliers.rules import all_or_nothing
+from jkf._step.outliers.rules import only_skips_whole_rows
 from jkf._step.protocols import Form, OutlierRule
 from jkf._xla.loops import in_blocks
 from jkf.spaces import Space
@@ -96,7 +96,7 @@ class Filtered(Record):
             names: the states' names; by default x0, x1 and so on.
         """
         more = {"innovation": self.innovation, "nis": self.nis, "rejected": self.rejected}
-        if not all_or_nothing(self._rule):
+        if not only_skips_whole_rows(self._rule):
             more["weight"] = self.weights
         return to_frame(self.mean, self.cov, index, names, more, self._space)
 

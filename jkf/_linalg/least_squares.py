@@ -82,6 +82,7 @@ class Solution(NamedTuple):
     cost: Array  # at the estimate
     log_det: Array  # of rows' rows, leaving out the eigenvalues that are zero
     significance: Array  # the least ratio of a known pivot to the size of its terms
+    unresolved: Array  # whether a pivot that is too weak to be known may be more than rounding
 
 
 class _Triangle(NamedTuple):
@@ -96,6 +97,7 @@ class _Triangle(NamedTuple):
     null: Array  # the same, without the entries that are rounding
     known: Array
     significance: Array
+    unresolved: Array
 
 
 def _pick(array: Array, chosen: Array) -> Array:
@@ -113,6 +115,8 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
     """Factor `rows`, whose columns were divided by `scale`. Also return the reflections."""
     count, size = rows.shape
     tolerance = negligible(rows.dtype)
+    # float32 has too few digits to tell any weak pivot from rounding.
+    noise_level = 8 * float(jnp.finfo(rows.dtype).eps) * (rows.dtype == np.float64)
 
     def step(at: _Triangle, _: None) -> tuple[_Triangle, Array]:
         rest = jnp.where(at.unused[:, None], at.rows, 0)
@@ -149,11 +153,14 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
             null=jnp.where(jnp.abs(null) > tolerance * jnp.abs(removed), null, 0),
             known=at.known | (column & known),
             significance=jnp.where(known, jnp.minimum(best, at.significance), at.significance),
+            unresolved=at.unresolved | (~known & (best > noise_level)),
         ), normal
 
     eye, every = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, bool)
     order, one = jnp.zeros((size, count), bool), jnp.ones((), rows.dtype)
-    start = _Triangle(rows, terms**2, jnp.ones(count, bool), every, order, eye, eye, ~every, one)
+    start = _Triangle(
+        rows, terms**2, jnp.ones(count, bool), every, order, eye, eye, ~every, one, one < 0
+    )
     return control.scan(step, start, length=size)
 
 
@@ -234,4 +241,5 @@ def _solution(
         cost=constant + (errors * errors).sum() + derivative_only(hidden),
         log_det=log_det,
         significance=done.significance,
+        unresolved=done.unresolved,
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._base.records import evolve
+from jkf._base.records import evolve, unseal
 from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import compact, full
 from jkf._gaussian.diffuse import Belief, Diffuse, diffuse_belief
@@ -62,6 +62,11 @@ class Map(NamedTuple):
 def is_flat(space: Space) -> bool:
     """Say whether plus and minus have the identity for their Jacobians."""
     return isinstance(space, Angles)
+
+
+def is_curved(space: Space | None) -> bool:
+    """Say whether the errors in a model's space may be other than plain differences."""
+    return space is not None and not is_flat(unseal(space))
 
 
 class Equation(NamedTuple):

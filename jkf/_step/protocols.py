@@ -22,7 +22,7 @@ class Rounding(NamedTuple):
     """An estimate of what rounding did to an update. It has no derivatives."""
 
     variances: Array  # the error in each updated variance
-    gain: Array  # the relative error in S, which is about the mean's error in standard deviations
+    in_s: Array  # the relative error in S, which is about the mean's error in standard deviations
 
     @staticmethod
     def none(H: Array) -> "Rounding":
@@ -31,7 +31,7 @@ class Rounding(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The result of a measurement update with the innovation v, whose covariance is S."""
+    """The result of a measurement update whose innovation has the covariance S."""
 
     shift: Array  # K v, the correction to the mean
     spread: Spread  # the updated covariance

@@ -10,7 +10,7 @@ from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import PartlyDiffuse, Spread, base_of, finite_cov, from_base
 from jkf._model.system import Map
 from jkf._step.method import Plan
-from jkf._step.outliers.rules import all_or_nothing
+from jkf._step.outliers.rules import only_skips_whole_rows
 from jkf._step.outliers.weighting import apply_rule
 from jkf._step.protocols import Affine, Form, Rounding
 from jkf._step.sensors import difference, masked
@@ -87,7 +87,7 @@ def update(
     def shift(candidate: Affine) -> Array:
         problem, seen = _linear_problem(h, candidate, y, present)
         one = form.update(state.spread, *problem)
-        if plan.outliers is not None and not all_or_nothing(plan.outliers):
+        if plan.outliers is not None and not only_skips_whole_rows(plan.outliers):
             # An outlier must not drag the linearisation point of an update that will be kept.
             one = apply_rule(plan.outliers, form, state.spread, *problem, one, seen).update
         return one.shift

@@ -92,6 +92,9 @@ def _of_gradients(problem: Problem, z: np.ndarray, moving: np.ndarray) -> np.nda
             if np.isfinite(point.loss)
             and np.array_equal(point.diagnostics.rejected, centre.diagnostics.rejected)
         ]
+        if len(smooth) == 2:  # at a kink, the gradient jumps on one side
+            smooth.sort(key=lambda side: abs(side @ move))
+            smooth = smooth[:1] if abs(smooth[1] @ move) > 2 * abs(smooth[0] @ move) else smooth
         return np.mean(smooth, 0) if smooth else np.full(len(z), np.nan)
 
     def effects(moves: np.ndarray) -> np.ndarray:

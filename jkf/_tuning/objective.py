@@ -26,8 +26,8 @@ from jkf._engine.diffuse_gradient import likelihood_runner
 from jkf._engine.status import Status, failed
 from jkf._engine.truth import state_error
 from jkf._gaussian.gaussian import LOG_TWO_PI
-from jkf._gaussian.spread import cov_of, finite_cov
-from jkf._linalg.products import diagonal, matmul
+from jkf._gaussian.spread import cov_of, projected_variances
+from jkf._linalg.products import diagonal
 from jkf._model.data import Data
 from jkf._model.models import Model
 from jkf._model.staged import staged_call, staged_for
@@ -128,7 +128,7 @@ class Point(NamedTuple):
 
 def _below_resolution(row: driver.Row) -> Array:
     _, H, R = row.evidence.sensor
-    variances = (matmul(H, finite_cov(row.predicted.spread)) * H).sum(1) + diagonal(R)
+    variances = jnp.maximum(projected_variances(row.predicted.spread, H), 0) + diagonal(R)
     limits = jnp.finfo(variances.dtype)
     size = row.inputs.y if row.inputs.y.shape == variances.shape else 0
     floor = jnp.square(2 * limits.eps * size) + max(float(limits.tiny) * 1e8, 1e-150)

@@ -102,7 +102,7 @@ class FitStatus(Record):
                 "the filter runs, but the penalty or the gradient is NaN or infinite. Keep build, "
                 "f and h differentiable, at missing channels too"
             )
-        if reason == Reason.STALLED and self._run._float32:
+        if reason == Reason.STALLED and self._run._setup.float32:
             detail += f", or {float64_advice()}"
         if self._on_boundary and self:
             name += ", on the boundary (a variance of zero, or a covariance that has lost rank)"

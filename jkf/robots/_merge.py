@@ -8,6 +8,7 @@ import numpy as np
 from jkf._base import options
 from jkf._base.arrays import as_array, readable, require_finite
 from jkf._base.types import ArrayLike
+from jkf._base.warn import warn
 
 # What the user gives: a dict of arrays or a data frame, or a list of those.
 Logs: TypeAlias = Any
@@ -83,6 +84,7 @@ def merge(
         u[key] = column
 
     for name, log in held.items():
+        _warn_if_held_too_long(name, log["time"], time.max())
         in_force = np.searchsorted(log.pop("time"), before, side="right") - 1
         for key, column in log.items():
             add(name, key, column[in_force])
@@ -93,6 +95,17 @@ def merge(
         for key, column in log.items():
             add(name, key, _scatter(column, own, order, 0))
     return Rows(time[order], np.column_stack(channels), u)
+
+
+def _warn_if_held_too_long(name: str, times: np.ndarray, end: np.number) -> None:
+    """Warn if a regularly sampled input has one hold that is 500 times its usual step."""
+    holds = np.diff(np.append(times[times < end], end))
+    if len(holds) > 100 and holds.max() > 500 * np.quantile(holds, 0.99) > 0:
+        warn(
+            f"jkf.robots.merge: {name} has no reading for {holds.max():g} after the one at "
+            f"{times[holds.argmax()]}, which is held all that time. Check that the logs share "
+            "one clock. If the input dropped out, split the log there."
+        )
 
 
 def _logs(name: str, logs: Logs) -> dict[str, Log]:

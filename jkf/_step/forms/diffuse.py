@@ -73,7 +73,7 @@ class DiffuseForm:
         zeros = jnp.zeros_like(directions[:, 0])
         problem = LeastSquares.unit(known, directions.dtype)
         start, no = (problem.values, problem.rows, known), jnp.asarray(False)
-        regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start)
+        regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start, no)
         return PartlyDiffuse(finite, directions, spread.at_first_row, known, regression)
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> PartlyDiffuse:
@@ -154,6 +154,7 @@ class DiffuseForm:
             log_det=start.log_det,
             collapsible=(unknown == 0).all() & _keeps_digits(given.finite, wide, start),
             start=(start.estimate, start.root, start.known),
+            unresolved=start.unresolved,
         )
         # A weak pivot that has just been accepted explains misfit that earlier rows were charged
         # for. That refund belongs in the likelihood, but an NIS cannot be negative.

@@ -16,7 +16,7 @@ def _epsilon(array: Array) -> float:
 
 
 def surviving(errors: Array, gain: Array, H: Array) -> Array:
-    """Return the errors in the variances after I - K H has acted on independent ones."""
+    """Propagate independent rounding errors in P's diagonal through I - K H."""
     own = gain * H.T
     from_others = matvec(gain * gain, matvec(H * H, errors)) - (own * own).sum(1) * errors
     return (jnp.square(1 - own.sum(1)) + _epsilon(H)) * errors + jnp.abs(from_others)

@@ -53,7 +53,7 @@ def by_channel(
         # The errors are correlated after one update, and taken as independent they would compound.
         rounding = Rounding(
             jnp.minimum(surviving(errors, gain, h), errors) + one.rounding.variances,
-            so_far.rounding.gain + one.rounding.gain + carried,
+            so_far.rounding.in_s + one.rounding.in_s + carried,
         )
         return Update(
             so_far.shift + one.shift,

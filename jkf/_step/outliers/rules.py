@@ -50,6 +50,6 @@ def only_skips(rule: OutlierRule | None) -> bool:
     return getattr(ungrouped(rule), "only_skips", False)
 
 
-def all_or_nothing(rule: OutlierRule | None) -> bool:
+def only_skips_whole_rows(rule: OutlierRule | None) -> bool:
     """Say whether every row gets either the plain update or none."""
     return rule is None or (only_skips(rule) and labels_of(rule) is None)

@@ -63,8 +63,8 @@ def apply_rule(
         dof = seen.sum(dtype=jnp.int32) - alone.pinned
         weight, cost = _weigh(rule, alone.nis, dof)
         # The row's likelihood is the Gaussian one of the weighted update, which allows for the
-        # correlation between groups. In it, each group's own Gaussian term, for the covariance
-        # S / weight, is exchanged for the rule's cost. A skipped group has no such term.
+        # correlation between groups. From it, subtract each group's own Gaussian term under
+        # S / weight, and add the rule's cost. A skipped group has no Gaussian term.
         log_weight = jnp.log(jnp.where(weight > 0, weight, 1))
         own_term = weight * alone.nis - dof.astype(cost.dtype) * log_weight
         return weight, cost + jnp.where(weight > 0, -own_term, alone.log_det)

@@ -90,7 +90,7 @@ def minimise(search: ValueSearch, state: SearchState) -> Outcome | None:
         state = lbfgs.descend(search, state, coords, shape, 20 if mixed else 8).state
         point, measured, mixed = state.best, mixed, True
         settled = start.loss - point.loss < _SMALL
-        close = shape.gain(coords.gradient(np, point)) < search.enough
+        close = shape.predicted_decrease(coords.gradient(np, point)) < search.enough
         boundary = boundary if settled else None
         if boundary is None and (close or settled):
             state, boundary = _probed(search, state)

@@ -32,7 +32,7 @@ class Curvature(NamedTuple):
     def whiten(self, gradient: Numbers) -> Numbers:
         return self._replace(basis=self.basis.T).expand(gradient)
 
-    def gain(self, gradient: Numbers) -> Numbers:
+    def predicted_decrease(self, gradient: Numbers) -> Numbers:
         """Return what a Newton step promises, in nats."""
         return (self.whiten(gradient) ** 2).sum() / 2
 

@@ -51,7 +51,7 @@ def descend(
     last_step = state.steps + (steps if search.size <= MOST_MEASURED else search.max_steps)
 
     def promising(state: SearchState) -> Numbers:
-        gain = curvature.gain(coords.gradient(xp, state.best))
+        gain = curvature.predicted_decrease(coords.gradient(xp, state.best))
         return (gain > search.goal) & search.can_step(state) & (state.steps < last_step)
 
     def body(carry: PyTree) -> Numbers:

@@ -87,7 +87,9 @@ def descend(
     goal = search.enough / 1e3
 
     def promising(state: SearchState) -> Numbers:
-        return (curvature.gain(coords.gradient(xp, state.best)) > goal) & search.can_step(state)
+        return (
+            curvature.predicted_decrease(coords.gradient(xp, state.best)) > goal
+        ) & search.can_step(state)
 
     def body(carry: PyTree) -> Numbers:
         (state, _, _), start, old_memory, damping = carry

@@ -85,7 +85,7 @@ def probe(
         turn, (state, improved, boundary) = carry
         kind, chosen, start = turn // size, index == turn % size, state.best
         factor, offset = xp.where(chosen, factors[kind], 1), escape * (turn == len(wanted) - 1)
-        # So near zero a change of sign costs nothing, so start on the downhill side.
+        # Near zero, flipping the sign barely changes the loss, so start on the downhill side.
         distance = xp.maximum(abs(start.z), coords.scale * ~pivots)
         origin = xp.where(
             chosen & (kind == 0), xp.where(start.gradient > 0, -distance, distance), start.z

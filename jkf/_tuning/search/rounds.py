@@ -34,7 +34,9 @@ def minimise(search: Search, state: SearchState, descend: Descend) -> Outcome:
         state, jump, not_finite = descend(search, state, coords, shape)
         point = state.best
         gained = start.loss - point.loss
-        close = shape.gain(coords.gradient(xp, point)) < search.enough + 10 * search.noise(point)
+        close = shape.predicted_decrease(
+            coords.gradient(xp, point)
+        ) < search.enough + 10 * search.noise(point)
         settled = gained <= xp.where(jump & ~close, JUMP_GAIN, 0) + search.noise(start)
         state, improved, boundary = probes.probe(search, state, coords, shape, jump & settled)
         # Detect a likelihood that grows without bound as a variance approaches zero.

@@ -59,7 +59,7 @@ class Search:
         self.eps = float(np.finfo(self.dtype).eps)
         self.precise = self.dtype == np.float64
         self.terms = problem.data.y.size
-        # Tolerances are in nats, which have no units: 0.5 is one standard error from the optimum.
+        # Tolerances are differences in log-likelihood, or nats. One standard error costs 0.5.
         self.goal = 1e-11 if self.precise else 1e-7
         self.enough = 1e-4 if self.precise else 1e-2
 
