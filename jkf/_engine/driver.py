@@ -186,15 +186,22 @@ class _Tally(NamedTuple):
         cause = jnp.where(self.cause > 0, self.cause, cause)
         if rejections is not None:
             rejections = rejections.after(self.good, row.evidence)
-        monitor = watched(self.monitor, job.system, row, job.noiseless)
+        monitor = watched(self.monitor, job.system, job.plan, row, job.noiseless)
         good = self.good + (cause == 0)
         return _Tally(self.sums.add(visit.terms), cause, good, monitor, rejections)
 
 
 def watched(
-    monitor: Monitor, system: System, row: Row, noiseless: Array, repeats: Array | None = None
+    monitor: Monitor,
+    system: System,
+    plan: Plan,
+    row: Row,
+    noiseless: Array,
+    repeats: Array | None = None,
 ) -> Monitor:
     """Return the monitor of rounding after this row."""
+    if not plan.monitored:
+        return monitor
     states = row.before, row.predicted, row.filtered
     return monitor.after(system.motion.space, states, row.motion, row.evidence, noiseless, repeats)
 
@@ -242,7 +249,7 @@ def _at_once(job: _Job, start: State, inputs: Inputs) -> tuple[State, _Tally, Py
 
     # The scan adds no rounding row by row, so each row is judged alone, and against the next.
     fresh = Monitor.start(system.motion.size, inputs.y.dtype)
-    monitors = jax.vmap(lambda row: watched(fresh, system, row, job.noiseless))(rows)
+    monitors = jax.vmap(lambda row: watched(fresh, system, job.plan, row, job.noiseless))(rows)
     following = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[-1:]]), before, after)
     doubts = jax.vmap(disagreement, (0, 0, 0, None))(
         rows.predicted, after, following, job.noiseless

@@ -95,7 +95,7 @@ def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
         row = driver.advance(system, plan, form, at.state, inputs_at(at.row))
         # A belief that is not finite stays so, and is tested once, after the last row.
         total = at.total.add(term_or_nan(row.evidence))
-        monitor = driver.watched(at.monitor, system, row, noiseless)
+        monitor = driver.watched(at.monitor, system, plan, row, noiseless)
         return _Progress(at.row + 1, row.filtered, total, monitor), row
 
     def full_step(_: Array, carry: tuple[_Progress, Spread, Spread]) -> PyTree:
@@ -127,7 +127,7 @@ def _shortcut(model: Model, data: Data, plan: Plan) -> Likelihood:
         # The rounding of those rows is judged once, as if each had the largest mean.
         _, worst = step(fixed, at._replace(row=end - 1, state=at.state._replace(mean=largest)))
         worst = worst._replace(filtered=worst.before)
-        monitor = driver.watched(at.monitor, system, worst, noiseless, index - end)
+        monitor = driver.watched(at.monitor, system, plan, worst, noiseless, index - end)
         monitor = select(index > end, monitor, at.monitor)
         return _Progress(index, at.state._replace(mean=mean), total, monitor)
 

@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jkf._base.records import is_traced
+from jkf._base.records import evolve, is_traced, is_tracing
 from jkf._base.types import ArrayLike, InputsLike
 from jkf._base.verbs import verb
 from jkf._engine import driver, settled
@@ -31,6 +31,8 @@ def log_likelihood(
     """
     data = read_data(model, y, u)
     plan = plan_for(method, model, data.y.shape[-1])
+    if is_tracing():  # nothing can warn, and the status is not returned
+        plan = evolve(plan, monitored=False)
     model = staged_for(model, data)
     if settled.may_settle(model, data, plan):
         result = _with_shortcut(model, data, plan)

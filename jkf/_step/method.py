@@ -89,6 +89,7 @@ class Plan(Record):
     linearize: Lineariser = static()
     parallel: bool = static()
     validate: bool = static(default=True)  # whether the run must check the model's covariances
+    monitored: bool = static(default=True)  # whether it must estimate its own rounding
 
     def form(self, belief: Gaussian) -> Form:
         """Return the form that can carry this belief."""
