@@ -148,7 +148,8 @@ def main() -> int:
     print(table(["job", "jkf", "dynamax", "dynamax's time over jkf's"], rows))
     ours, theirs = (side["optimum"] for side in rounds[0])
     print(f"\nThe fits' log-likelihoods are {ours:.2f} and {theirs:.2f}.")
-    return int(not abs(ours - theirs) < 1)  # the two models differ only to second order
+    # The models are close but not equal: one adds the gyros' noise to Euler angles.
+    return int(not abs(ours - theirs) < 1e-3 * options.steps)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from jax.scipy.spatial.transform import Rotation
 
 import jkf
 from jkf._base.memory import cgroup_limit
+from jkf._gaussian.covariance import is_covariance
 
 Y = np.array([1.0, 2.0, 1.5, 1.0])
 LEVEL = jkf.models.local_level(Q=1.0, R=5.0, prior=jkf.Gaussian(0, 4))
@@ -119,3 +120,14 @@ def test_the_memory_limit_of_nested_control_groups(tmp_path, groups, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert cgroup_limit(tmp_path) == 700
+
+
+@pytest.mark.parametrize("size", [2, 4, 6])
+def test_a_traced_matrix_is_judged_by_its_least_eigenvalue_in_any_units(size):
+    rng = np.random.default_rng(size)
+    values = np.c_[np.tile([0.5, 0, -1e-3], 30), rng.uniform(0.1, 1, (90, size - 1))]
+    axes = np.linalg.qr(rng.normal(size=(90, size, size)))[0] * 10 ** rng.uniform(
+        -4, 4, (90, size, 1)
+    )
+    verdicts = jax.jit(jax.vmap(is_covariance))(axes * values[:, None] @ axes.mT)
+    np.testing.assert_array_equal(verdicts, values[:, 0] >= 0)

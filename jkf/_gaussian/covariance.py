@@ -1,5 +1,7 @@
 """The three ways to write a covariance, and what makes one valid."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax import Array
 from jkf._base.arrays import HostOrDevice, first_index, float_type, readable
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import as_matrix, diagonal, restrict, symmetrise
-from jkf._xla.limits import is_small
+from jkf._xla.limits import UNROLLED_PIVOTS, is_small
 
 
 def compact(cov: Array, size: int) -> Array:
@@ -125,6 +127,8 @@ def is_covariance(cov: Array) -> Array:
     size, eps = len(cov), float(jnp.finfo(cov.dtype).eps)
     if size == 1:
         return cov[0, 0] >= 0
+    if size <= UNROLLED_PIVOTS:
+        return _is_small_covariance(cov, eps)
     eye, tolerance = np.eye(size, dtype=cov.dtype), _tolerance(eps)
     cov = restrict(cov, diagonal(cov) != jnp.inf, 0)
     variances, slack = diagonal(cov), 2 * size * eps * (cov * (1 - eye) != 0).any() * abs(cov).max()
@@ -133,6 +137,29 @@ def is_covariance(cov: Array) -> Array:
     padded = cov + eye * margin[None, :]
     pivots = ldl(padded).pivots if is_small(size) else diagonal(jnp.linalg.cholesky(padded))
     return (variances >= -slack).all() & (pivots > 0).all()
+
+
+def _is_small_covariance(cov: Array, eps: float) -> Array:
+    """Do the same test entry by entry, which compiles to one loop over the rows of a `PerStep`."""
+    size = len(cov)
+    rest = {
+        (i, j): jnp.where((cov[i, i] == jnp.inf) | (cov[j, j] == jnp.inf), 0, cov[i, j])
+        for i in range(size)
+        for j in range(i + 1)
+    }
+    largest = functools.reduce(jnp.maximum, map(abs, rest.values()))
+    coupled = functools.reduce(jnp.logical_or, (a != 0 for (i, j), a in rest.items() if i != j))
+    slack, valid = 2 * size * eps * coupled * largest, jnp.asarray(True)
+    for k in range(size):
+        variance = rest[k, k]
+        margin = jnp.where(variance > 0, _tolerance(eps) * variance, jnp.where(slack > 0, slack, 1))
+        valid &= variance >= -slack
+        rest[k, k] += size * margin
+    for k in range(size):
+        valid &= rest[k, k] > 0
+        for i, j in ((i, j) for i, j in rest if j > k):
+            rest[i, j] -= rest[i, k] / rest[k, k] * rest[j, k]
+    return valid
 
 
 def is_singular(cov: Array) -> Array:
