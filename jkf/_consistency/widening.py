@@ -62,7 +62,7 @@ def compare(cov: Array, cov_without: Array, shifts: Array) -> tuple[GroupEffect,
 
 
 def widen(cov: Array, scatter: Scatter, excess: Array, window: int) -> Array:
-    """Return max(1, excess) P + K J K' for each row, where K = J (P + J)^-1.
+    """Return P + K J K' for each row, where K = J (P + J)^-1 and P is first scaled by `excess`.
 
     J is the sum of d_g d_g', averaged over nearby rows. A right model has shifts too, and P already
     covers those. So K shrinks J towards zero in the directions where it is smaller than P, and
@@ -81,11 +81,9 @@ def widen(cov: Array, scatter: Scatter, excess: Array, window: int) -> Array:
 
     def row(cov: Array, J: Array) -> Array:
         known = jnp.isfinite(diagonal(cov))
-        P, J = restrict(cov, known, 0), restrict(J, known, 0)
+        P, J = jnp.maximum(excess, 1) * restrict(cov, known, 0), restrict(J, known, 0)
         K = ldl(P + J).solve(J).T
-        return jnp.where(
-            known[:, None] & known[None, :], sandwich(K, J, jnp.maximum(excess, 1) * P), cov
-        )
+        return jnp.where(known[:, None] & known[None, :], sandwich(K, J, P), cov)
 
     return jax.vmap(row)(cov, averages)
 
