@@ -11,7 +11,6 @@ from jkf._base.records import is_traced
 from jkf._base.types import PyTree
 from jkf._engine.driver import Inputs, is_long
 from jkf._engine.status import failed
-from jkf._linalg.tangents import derivative_only
 from jkf._model.data import Data, require_width
 from jkf._model.gaps import filled
 from jkf._model.models import Model
@@ -115,7 +114,17 @@ def with_derivatives_of(values: PyTree, lender: PyTree, sound: Array) -> PyTree:
     def combine(value: Array, other: Array) -> Array:
         if not jnp.issubdtype(value.dtype, jnp.floating):
             return value
-        chosen = jnp.expand_dims(sound, range(1, value.ndim))
-        return lax.stop_gradient(value) + jnp.where(chosen, derivative_only(other), 0)
+        return _borrowing(value, other, jnp.expand_dims(sound, range(1, value.ndim)))
 
     return jax.tree.map(combine, values, lender)
+
+
+@jax.custom_jvp
+def _borrowing(value: Array, lender: Array, chosen: Array) -> Array:
+    """Return `value`. Only its derivatives need `chosen`, and so the status that it comes from."""
+    return value
+
+
+@_borrowing.defjvp
+def _borrowed_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    return _borrowing(*primals), jnp.where(primals[2], tangents[1], 0)

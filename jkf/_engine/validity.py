@@ -29,8 +29,9 @@ _NEARLY_IDENTITY = 0.02  # it allows for a quaternion that was typed with a few 
 def invalid_field(covariances: dict[str, Array]) -> Array:
     """Return the cause that names the first of these that is not a covariance, or 0."""
     cause = jnp.int32(0)
-    for name, cov in reversed(covariances.items()):
-        cause = jnp.where(is_covariance(cov), cause, int(_CAUSES[name]))
+    for name in reversed(_CAUSES):
+        if name in covariances:
+            cause = jnp.where(is_covariance(covariances[name]), cause, int(_CAUSES[name]))
     return cause
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jkf._base.arrays import HostOrDevice, first_index, float_type, readable
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import as_matrix, diagonal, restrict, symmetrise
-from jkf._xla.limits import UNROLLED_PIVOTS, is_small
+from jkf._xla.limits import ENTRYWISE_TEST
 
 
 def compact(cov: Array, size: int) -> Array:
@@ -127,7 +127,7 @@ def is_covariance(cov: Array) -> Array:
     size, eps = len(cov), float(jnp.finfo(cov.dtype).eps)
     if size == 1:
         return cov[0, 0] >= 0
-    if size <= UNROLLED_PIVOTS:
+    if size <= ENTRYWISE_TEST:
         return _is_small_covariance(cov, eps)
     eye, tolerance = np.eye(size, dtype=cov.dtype), _tolerance(eps)
     cov = restrict(cov, diagonal(cov) != jnp.inf, 0)
@@ -135,7 +135,7 @@ def is_covariance(cov: Array) -> Array:
     # Adding the tolerance, in each component's own units, makes a valid matrix positive definite.
     margin = size * jnp.where(variances > 0, tolerance * variances, jnp.where(slack > 0, slack, 1))
     padded = cov + eye * margin[None, :]
-    pivots = ldl(padded).pivots if is_small(size) else diagonal(jnp.linalg.cholesky(padded))
+    pivots = diagonal(jnp.linalg.cholesky(padded))
     return (variances >= -slack).all() & (pivots > 0).all()
 
 

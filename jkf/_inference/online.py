@@ -47,6 +47,7 @@ from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.method import Method, Plan, plan_for
 from jkf._step.protocols import Form
 from jkf._step.step import State
+from jkf._xla.loops import in_one_kernel
 
 
 def _field(name: str) -> PyTree:
@@ -249,7 +250,7 @@ def _overall_cause(
     cause = jnp.where(cause > 0, cause, doubt)
     if not plan.validate:
         return jnp.where(is_finite(state), cause, int(Cause.INVALID_BELIEF))
-    invalid = invalid_field(noises | {"belief": finite_cov(state.spread)})
+    invalid = in_one_kernel(invalid_field, noises | {"belief": finite_cov(state.spread)})
     return jnp.where(invalid > 0, invalid, cause)
 
 

@@ -12,6 +12,8 @@ FUSED_STATES = 24
 UNROLLED_PIVOTS = 4
 # The same limit for the channels of a sequential update, each of which is far more code.
 UNROLLED_CHANNELS = 2
+# Up to this size, a traced covariance is tested entry by entry. LAPACK tests a larger one.
+ENTRYWISE_TEST = 6
 # A linear update whose H has fewer entries than this costs less than a branch around it.
 CHEAP_UPDATE = 16
 # A gradient that would store more than about this many numbers recomputes them instead.

@@ -35,6 +35,16 @@ def fold(step: Callable[[Carry, PyTree], Carry], carry: Carry, rows: PyTree, unr
     return carry
 
 
+def in_one_kernel(test: Callable[[PyTree], Array], arrays: PyTree) -> Array:
+    """Return `test(arrays)`, an int32 of 0 or more, from a loop that runs once.
+
+    XLA:CPU compiles a small loop as one kernel. Outside a loop it dispatches each fused operation
+    alone, which for a few numbers costs more than the arithmetic.
+    """
+    arrays = lax.stop_gradient(arrays)
+    return control.while_loop(lambda found: found < 0, lambda _: test(arrays), jnp.int32(-1))
+
+
 def row_of(array: Array, k: Index) -> Array:
     """Return `array[k]` as a slice. Plain indexing by a traced k would be a gather."""
     if isinstance(k, int):
