@@ -194,8 +194,9 @@ def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Arra
 def smoothing_status(loss: Array, noiseless: Array) -> Status:
     """Judge the smoother's steps back. The first leads to x_0, which is in no result.
 
-    With a singular R, variances cancel to zero by right, and the loss says nothing.
+    The loss is a share of a variance, so it is held to the square of the tolerance. With a singular
+    R, variances cancel to zero by right, and the loss says nothing.
     """
-    doubted = (loss * jnp.finfo(loss.dtype).eps > TOLERANCE) & (jnp.arange(loss.shape[0]) > 0)
+    doubted = (loss * jnp.finfo(loss.dtype).eps > TOLERANCE**2) & (jnp.arange(loss.shape[0]) > 0)
     cause = (doubted.any() & ~noiseless) * int(Cause.COVARIANCE_ROUNDED)
     return status_of(cause, jnp.argmax(doubted) - 1)

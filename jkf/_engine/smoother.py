@@ -12,7 +12,7 @@ from jkf._engine import backward
 from jkf._engine.backward import Adjoint, ForwardRow, Step
 from jkf._engine.failures import nan_if
 from jkf._engine.parallel import compose_backwards
-from jkf._engine.precision import TOLERANCE, spacing
+from jkf._engine.precision import spacing
 from jkf._gaussian.spread import PartlyDiffuse, cov_of, finite_cov
 from jkf._linalg.products import as_matrix, diagonal, matmul
 from jkf._model.system import System
@@ -41,10 +41,10 @@ def sequential_pass(
         def careful(errors: Array) -> Step:
             back = backward.look_back(system, form, link, later.mean)
             wanted = doubt & backward.prefers_gain(system, link, finite_cov(later.spread), worst)
-            # An error in a mean counts as one in a variance that is as far over the tolerance.
+            # The gain acts on the rounding in the means as it does on that in the covariance.
             space = system.motion.space
             squares = spacing(space, later.mean) ** 2 + spacing(space, link.predicted_mean) ** 2
-            rounded = errors + as_matrix(squares / (4 * TOLERANCE))
+            rounded = errors + as_matrix(squares)
             return select(wanted, backward.by_gain(back, later.spread, rounded), fast)
 
         shift, spread, cross, loss, errors = control.cond(
