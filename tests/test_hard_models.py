@@ -10,7 +10,7 @@ from tests.hard_models import outcome
 
 SEEDS = range(20, 50)
 # These once gave a wrong answer with a good status, each for a different reason.
-FOUND = [8, 79, 80, 94, 98, 107, 148, 153, 155, 157, 178]
+FOUND = [8, 52, 71, 79, 80, 86, 94, 98, 107, 129, 148, 153, 155, 157, 171, 178]
 
 
 @pytest.mark.parametrize(

@@ -161,6 +161,14 @@ def by_gain(back: Update, later: Spread, errors: Array) -> Step:
     return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss / eps, errors)
 
 
+def underflows(system: System, link: ForwardRow) -> Array:
+    """Say whether a predicted variance is too near the end of the type's range to divide by."""
+    F, Q = lax.stop_gradient(_motion(system, link))
+    before = jnp.sqrt(jnp.abs(lax.stop_gradient(variances_of(link.before.spread))))
+    after, info = matvec(jnp.abs(F), before) + jnp.sqrt(diagonal(Q)), jnp.finfo(F.dtype)
+    return ((after > 0) & (after < 32 * float(info.tiny) ** 0.5)).any()
+
+
 def is_impossible(filtered: Spread, smoothed: Spread) -> Array:
     """Say whether a smoothed variance is negative, or well above the filtered one."""
     before, after = (diagonal(cov_of(spread)) for spread in (filtered, smoothed))

@@ -25,6 +25,7 @@ TOLERANCE = 0.1  # standard deviations
 # A variance under this share of the one before the update belongs to a nearly noiseless reading.
 # The estimate is then that reading to its last digit, and no type could hold it better.
 _NOISELESS = 1e-4
+_REFLECTIONS = 4  # how many roundings a row typically adds to the estimate of a diffuse start
 _LONGEST_GUESS = 100  # rows of memory that a lone step may assume
 
 
@@ -67,6 +68,13 @@ def _unknown_underflows(state: State) -> Array | bool:
     return ((sizes > 0) & (sizes < float(jnp.finfo(sizes.dtype).tiny) ** 0.45)).any()
 
 
+def _share_of_start(state: State) -> Array:
+    """Return the largest share of a variance that the estimate of a diffuse start accounts for."""
+    assert isinstance(state.spread, PartlyDiffuse)
+    variances, wide = _variances(state), lax.stop_gradient(state.spread.wide)
+    return (jnp.square(wide).sum(1) * reciprocal(variances, variances > 0)).max()
+
+
 def _nearly_noiseless(evidence: Evidence) -> Array:
     return (diagonal(evidence.sensor.noise) < _NOISELESS * evidence.pivots).any()
 
@@ -83,6 +91,7 @@ class Monitor(NamedTuple):
     squares: Array  # of each state's rounding errors, in its standard deviations, fading with time
     memory: Array  # how many rounded predictions each state still remembers
     gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
+    in_start: Array  # like `squares`, for the estimate of a diffuse start
     cause: Array
     rows: Array  # how many came before the first in doubt
 
@@ -90,7 +99,7 @@ class Monitor(NamedTuple):
     def start(n: int, dtype: np.dtype) -> "Monitor":
         """Return the monitor before the first row."""
         zeros = jnp.zeros(n, dtype)
-        return Monitor(zeros, zeros, zeros[0], jnp.int32(0), jnp.int32(0))
+        return Monitor(zeros, zeros, zeros[0], zeros[0], jnp.int32(0), jnp.int32(0))
 
     def after(
         self,
@@ -129,6 +138,11 @@ class Monitor(NamedTuple):
         # Corrections round at random. A steady motion rounds the same way on every row, so those
         # errors add in full.
         mean = (squares * (0.5 + memory / 8) > TOLERANCE**2).any()
+        in_start = self.in_start
+        if isinstance(states[2].spread, PartlyDiffuse):
+            # Solving for the start spreads any state's rounding over them all, and it never fades.
+            in_start += _REFLECTIONS * square.max() * _share_of_start(states[2])
+            mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
         cause = _cause(
             mean | _innovation_is_rounded(evidence, spacings),
@@ -138,7 +152,7 @@ class Monitor(NamedTuple):
         )
         cause = jnp.where(self.cause > 0, self.cause, cause)
         rows = self.rows + (cause == 0) * (1 if repeats is None else repeats)
-        return Monitor(squares, memory, gain, cause, rows)
+        return Monitor(squares, memory, gain, in_start, cause, rows)
 
     def status(self) -> Status:
         """Report the first row in doubt."""

@@ -45,7 +45,9 @@ def sequential_pass(
             space = system.motion.space
             squares = spacing(space, later.mean) ** 2 + spacing(space, link.predicted_mean) ** 2
             rounded = errors + as_matrix(squares)
-            return select(wanted, backward.by_gain(back, later.spread, rounded), fast)
+            slow = backward.by_gain(back, later.spread, rounded)
+            loss = jnp.where(backward.underflows(system, link), jnp.inf, slow.loss)
+            return select(wanted, slow._replace(loss=loss), fast)
 
         shift, spread, cross, loss, errors = control.cond(
             in_any_run(doubt), careful, lambda _: fast, errors

@@ -143,6 +143,8 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
         multipliers = row * reciprocal(pivot, known)
         removed = outer(_pick(at.null, column), jnp.where(real, multipliers, 0))
         null = at.null - removed
+        # Beside a weak pivot, an entry that counts as rounding may still tie it to a free unknown.
+        hidden = known & (best < tolerance**0.5) & (waiting & ~real & (row != 0)).any()
         return _Triangle(
             rows,
             squared_terms,
@@ -153,7 +155,7 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
             null=jnp.where(jnp.abs(null) > tolerance * jnp.abs(removed), null, 0),
             known=at.known | (column & known),
             significance=jnp.where(known, jnp.minimum(best, at.significance), at.significance),
-            unresolved=at.unresolved | (~known & (best > noise_level)),
+            unresolved=at.unresolved | hidden | (~known & (best > noise_level)),
         ), normal
 
     eye, every = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, bool)
@@ -241,5 +243,5 @@ def _solution(
         cost=constant + (errors * errors).sum() + derivative_only(hidden),
         log_det=log_det,
         significance=done.significance,
-        unresolved=done.unresolved,
+        unresolved=done.unresolved & ~done.known.all(),
     )

@@ -156,6 +156,7 @@ class DiffuseForm:
             start=(start.estimate, start.root, start.known),
             unresolved=start.unresolved,
         )
+        terms = matvec(jnp.abs(given.effect), jnp.abs(start.estimate))
         # A weak pivot that has just been accepted explains misfit that earlier rows were charged
         # for. That refund belongs in the likelihood, but an NIS cannot be negative.
         nis = flush(start.cost, start.cost < 0)
@@ -168,13 +169,14 @@ class DiffuseForm:
             nis=nis,
             singular=given.singular,
             pivots=given.pivots[-m:],
-            rounding=given.rounding,
+            rounding=_with_mean_terms(given.rounding, terms),
             pinned=start.known.sum(dtype=jnp.int32) - spread.known.sum(dtype=jnp.int32),
         )
 
     def _channel(self, given: _Given, channel: tuple[Array, ...]) -> _Given:
         """Update with one channel, whose row goes in the given place of the problem."""
         h, variance, value, place = channel
+        size = jnp.abs(value) + jnp.abs(h * given.shift).sum()
         value -= (h * given.shift).sum()
         row, terms = matvec(given.effect.T, h), matvec(jnp.abs(given.effect).T, jnp.abs(h))
         terms = lax.stop_gradient(terms)
@@ -185,6 +187,8 @@ class DiffuseForm:
         gain, weight = one.gain[:, 0], borrow_derivative(weight, jnp.exp(-one.log_det / 2))
         explained = outer(gain, row)
         tolerance = jnp.where(variance == 0, negligible(h.dtype), rounding(h.dtype))
+        # The gain given z can be far larger than the whole gain, and it amplifies value's rounding.
+        rounded = _with_mean_terms(one.rounding, size * gain)
         assert not isinstance(one.spread, PartlyDiffuse)
         noisy = _Given(
             shift=given.shift + gain * value,
@@ -194,7 +198,7 @@ class DiffuseForm:
             log_det=given.log_det + one.log_det,
             singular=given.singular,
             pivots=jnp.where(place, one.pivots, given.pivots),
-            rounding=jax.tree.map(jnp.add, given.rounding, one.rounding),
+            rounding=jax.tree.map(jnp.add, given.rounding, rounded),
         )
         overflowed = ~jnp.isfinite((h * h * diagonal(finite_cov(given.finite))).sum())
         noisy = noisy._replace(log_det=jnp.where(overflowed, jnp.nan, noisy.log_det))
@@ -203,6 +207,12 @@ class DiffuseForm:
             lambda: _exact(given, h, variance, row, value, terms, place),
             lambda: noisy,
         )
+
+
+def _with_mean_terms(estimate: Rounding, terms: Array) -> Rounding:
+    """Add the squared rounding of a mean that is a sum of terms of this size."""
+    squares = jnp.square(float(jnp.finfo(terms.dtype).eps) * lax.stop_gradient(terms))
+    return estimate._replace(variances=estimate.variances + squares)
 
 
 def _move(one: Update) -> Array:
