@@ -10,7 +10,7 @@ from tests.hard_models import outcome
 
 SEEDS = range(20, 50)
 # These once gave a wrong answer with a good status, each for a different reason.
-FOUND = [8, 52, 71, 79, 80, 86, 94, 98, 107, 129, 148, 153, 155, 157, 171, 178]
+FOUND = [8, 52, 71, 79, 80, 94, 98, 107, 138, 148, 153, 155, 157, 171, 178]
 
 
 @pytest.mark.parametrize(
@@ -30,3 +30,25 @@ def test_no_miss_is_silent_and_few_alarms_are_false(form, dtype, diffuse, verbs)
     found = Counter(outcome(v, form, k, dtype, diffuse) for v in verbs for k in seeds)
     assert set(found) <= {"right", "says so", "false alarm"}
     assert found["right"] > found.total() / 3 and found["false alarm"] < 0.2 * found.total()
+
+
+@pytest.mark.parametrize("seed", [263, 324, 413, 471, 476, 544, 553])
+def test_the_square_root_smoother_is_right_where_the_adjoint_loses_its_digits(seed):
+    assert outcome(jkf.smooth, "sqrt", seed, np.float32) == "right"
+
+
+def test_a_diffuse_start_joins_a_factor_without_being_squared():
+    assert outcome(jkf.filter, "sqrt", 220, np.float32, (0, 2)) == "right"
+
+
+@pytest.mark.parametrize(
+    ("verb", "form", "seeds", "dtype", "diffuse"),
+    [
+        (jkf.filter, "joseph", [217, 253, 359], np.float32, (0, 2)),  # the covariance given z
+        (jkf.filter, "joseph", [129], np.float64, (0, 1, 2, 3)),  # the estimate of z
+        (jkf.smooth, "joseph", [52, 171], np.float32, (0, 1, 2, 3)),  # a mean, and an underflow
+        (jkf.smooth, "sqrt", [86], np.float64, (0, 2)),  # a pivot that is only rounding
+    ],
+)
+def test_rounding_after_a_diffuse_start_is_reported(verb, form, seeds, dtype, diffuse):
+    assert {outcome(verb, form, k, dtype, diffuse) for k in seeds} <= {"right", "says so"}

@@ -114,6 +114,12 @@ def _diffuse(link: ForwardRow) -> Array | bool:
     return isinstance(link.before.spread, PartlyDiffuse) and ~link.before.spread.collapsed
 
 
+def is_factored(link: ForwardRow) -> bool:
+    """Say whether the filter carried a factor of the covariance."""
+    spread = link.before.spread
+    return isinstance(spread.finite if isinstance(spread, PartlyDiffuse) else spread, Factored)
+
+
 def doubtful(link: ForwardRow, loss: Array) -> Array:
     """Say whether the adjoint may have lost over a quarter of the digits."""
     return (loss > jnp.finfo(loss.dtype).eps ** -0.25) | _diffuse(link)
@@ -131,8 +137,8 @@ def prefers_gain(system: System, link: ForwardRow, later_cov: Array, loss: Array
     """Say whether the gain would amplify the rounding in `later_cov` by less than `loss`."""
     F, Q = _motion(system, link)
     predicted = lax.stop_gradient(sandwich(F, finite_cov(link.before.spread), Q))
-    pivots, spread = ldl(predicted).pivots, link.before.spread
-    if isinstance(spread.finite if isinstance(spread, PartlyDiffuse) else spread, Factored):
+    pivots = ldl(predicted).pivots
+    if is_factored(link):
         # A factor resolves, and so amplifies along, directions that a covariance drops.
         pivots = jnp.maximum(pivots, rounding(pivots.dtype) * diagonal(predicted))
     return ((diagonal(later_cov) * reciprocal(pivots, pivots > 0)).max() < loss) | _diffuse(link)
@@ -159,6 +165,18 @@ def by_gain(back: Update, later: Spread, errors: Array) -> Step:
     errors = sandwich(gain, errors, back.rounding.variances + eps * variances)
     loss = (diagonal(errors) * reciprocal(variances, variances > 0)).max() + back.rounding.in_s
     return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss / eps, errors)
+
+
+def contradicts(gain: Step, adjoint: Step) -> Array:
+    """Say whether the two steps differ by far more than the rounding in the gain's explains.
+
+    The adjoint is no factor. So it can lose every digit on a row where a square-root filter loses
+    few, and it then spoils the rows before, whose own `loss` does not show it.
+    """
+    gain, adjoint = lax.stop_gradient((gain, adjoint))
+    variances, eps = variances_of(gain.spread), jnp.finfo(gain.loss.dtype).eps
+    gaps = jnp.abs(variances_of(adjoint.spread) - variances) + (adjoint.shift - gain.shift) ** 2
+    return (gaps * reciprocal(variances, variances > 0)).max() > eps**0.5 + 10 * eps * gain.loss
 
 
 def underflows(system: System, link: ForwardRow) -> Array:

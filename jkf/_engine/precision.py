@@ -25,6 +25,7 @@ TOLERANCE = 0.1  # standard deviations
 # A variance under this share of the one before the update belongs to a nearly noiseless reading.
 # The estimate is then that reading to its last digit, and no type could hold it better.
 _NOISELESS = 1e-4
+_NOTABLE = 1e-3  # a smaller relative error in a variance is not followed into the next row
 _REFLECTIONS = 4  # how many roundings a row typically adds to the estimate of a diffuse start
 _LONGEST_GUESS = 100  # rows of memory that a lone step may assume
 
@@ -75,6 +76,14 @@ def _share_of_start(state: State) -> Array:
     return (jnp.square(wide).sum(1) * reciprocal(variances, variances > 0)).max()
 
 
+def _finite_part_is_rounded(evidence: Evidence, new: State, noiseless: Array) -> Array | bool:
+    """Judge the covariance given a diffuse start. It sets the gains, however wide the rest is."""
+    if not isinstance(new.spread, PartlyDiffuse):
+        return False
+    variances, errors = variances_of(new.spread.finite), evidence.rounding.variances
+    return (errors > jnp.maximum(TOLERANCE * lax.stop_gradient(variances), 0)).any() & ~noiseless
+
+
 def _nearly_noiseless(evidence: Evidence) -> Array:
     return (diagonal(evidence.sensor.noise) < _NOISELESS * evidence.pivots).any()
 
@@ -91,6 +100,7 @@ class Monitor(NamedTuple):
     squares: Array  # of each state's rounding errors, in its standard deviations, fading with time
     memory: Array  # how many rounded predictions each state still remembers
     gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
+    lost: Array  # the largest share of a variance that the last update lost to rounding
     in_start: Array  # like `squares`, for the estimate of a diffuse start
     cause: Array
     rows: Array  # how many came before the first in doubt
@@ -99,7 +109,7 @@ class Monitor(NamedTuple):
     def start(n: int, dtype: np.dtype) -> "Monitor":
         """Return the monitor before the first row."""
         zeros = jnp.zeros(n, dtype)
-        return Monitor(zeros, zeros, zeros[0], zeros[0], jnp.int32(0), jnp.int32(0))
+        return Monitor(zeros, zeros, zeros[0], zeros[0], zeros[0], jnp.int32(0), jnp.int32(0))
 
     def after(
         self,
@@ -144,15 +154,24 @@ class Monitor(NamedTuple):
             in_start += _REFLECTIONS * square.max() * _share_of_start(states[2])
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
+        # An error that was small beside its variance is not so once this row has shrunk that.
+        exposed = (self.lost > _NOTABLE) & (
+            (self.lost * predicted > filtered / 2) & (filtered > 0)
+        ).any()
+        lost = (
+            evidence.rounding.variances * reciprocal(filtered, (filtered > 0) & ~noiseless)
+        ).max()
         cause = _cause(
             mean | _innovation_is_rounded(evidence, spacings),
             (gain > TOLERANCE / 2)
+            | exposed
+            | _finite_part_is_rounded(evidence, states[2], noiseless)
             | _variance_is_rounded(evidence, states[2], Q, noiseless)
             | _unknown_underflows(states[2]),
         )
         cause = jnp.where(self.cause > 0, self.cause, cause)
         rows = self.rows + (cause == 0) * (1 if repeats is None else repeats)
-        return Monitor(squares, memory, gain, in_start, cause, rows)
+        return Monitor(squares, memory, gain, lost, in_start, cause, rows)
 
     def status(self) -> Status:
         """Report the first row in doubt."""

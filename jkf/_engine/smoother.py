@@ -47,10 +47,15 @@ def sequential_pass(
             rounded = errors + as_matrix(squares)
             slow = backward.by_gain(back, later.spread, rounded)
             loss = jnp.where(backward.underflows(system, link), jnp.inf, slow.loss)
-            return select(wanted, slow._replace(loss=loss), fast)
+            slow = slow._replace(loss=loss)
+            if backward.is_factored(link):
+                wanted |= backward.contradicts(slow, fast)
+            return select(wanted, slow, fast)
 
-        shift, spread, cross, loss, errors = control.cond(
-            in_any_run(doubt), careful, lambda _: fast, errors
+        shift, spread, cross, loss, errors = (
+            careful(errors)
+            if backward.is_factored(link)
+            else control.cond(in_any_run(doubt), careful, lambda _: fast, errors)
         )
         loss = jnp.where(backward.is_impossible(link.before.spread, spread), jnp.inf, loss)
         earlier = State(system.motion.space.plus(link.before.mean, shift), spread)

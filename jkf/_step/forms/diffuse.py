@@ -27,7 +27,7 @@ from jkf._gaussian.spread import (
     finite_cov,
     without_regression,
 )
-from jkf._linalg.factor import ldl, reciprocal, rounding
+from jkf._linalg.factor import compress, ldl, reciprocal, rounding
 from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, solve
 from jkf._linalg.products import diagonal, matmul, matvec, outer
 from jkf._linalg.tangents import borrow_derivative, derivative_only, flush, negligible
@@ -109,7 +109,8 @@ class DiffuseForm:
             vectors = jnp.concatenate([innovation[None], np.eye(len(H), dtype=H.dtype)])
             every = jax.vmap(augmented)(vectors)
             one, moves = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)
-            return one._replace(shift=moves[0], gain=moves[1:].T)
+            rounded = _with_rounded_shift(one, every.shift[1:].T, innovation)
+            return one._replace(shift=moves[0], gain=moves[1:].T, rounding=rounded)
 
         one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
@@ -125,6 +126,9 @@ class DiffuseForm:
         finite = cast(
             Finite, self.base.predict(spread.finite, jnp.asarray(eye), matmul(wide, wide.T))
         )
+        if isinstance(spread.finite, Factored):  # squaring `wide` would lose half its digits
+            both = lax.stop_gradient(jnp.concatenate([spread.finite.factor, wide], axis=1))
+            finite = Factored(compress(both), finite_cov(finite))
         empty = spread._replace(finite=finite, directions=jnp.zeros_like(wide), regression=None)
         lifted = self.lift(empty)
         assert lifted.regression is not None and spread.regression is not None
@@ -156,7 +160,6 @@ class DiffuseForm:
             start=(start.estimate, start.root, start.known),
             unresolved=start.unresolved,
         )
-        terms = matvec(jnp.abs(given.effect), jnp.abs(start.estimate))
         # A weak pivot that has just been accepted explains misfit that earlier rows were charged
         # for. That refund belongs in the likelihood, but an NIS cannot be negative.
         nis = flush(start.cost, start.cost < 0)
@@ -169,14 +172,13 @@ class DiffuseForm:
             nis=nis,
             singular=given.singular,
             pivots=given.pivots[-m:],
-            rounding=_with_mean_terms(given.rounding, terms),
+            rounding=given.rounding,
             pinned=start.known.sum(dtype=jnp.int32) - spread.known.sum(dtype=jnp.int32),
         )
 
     def _channel(self, given: _Given, channel: tuple[Array, ...]) -> _Given:
         """Update with one channel, whose row goes in the given place of the problem."""
         h, variance, value, place = channel
-        size = jnp.abs(value) + jnp.abs(h * given.shift).sum()
         value -= (h * given.shift).sum()
         row, terms = matvec(given.effect.T, h), matvec(jnp.abs(given.effect).T, jnp.abs(h))
         terms = lax.stop_gradient(terms)
@@ -187,8 +189,6 @@ class DiffuseForm:
         gain, weight = one.gain[:, 0], borrow_derivative(weight, jnp.exp(-one.log_det / 2))
         explained = outer(gain, row)
         tolerance = jnp.where(variance == 0, negligible(h.dtype), rounding(h.dtype))
-        # The gain given z can be far larger than the whole gain, and it amplifies value's rounding.
-        rounded = _with_mean_terms(one.rounding, size * gain)
         assert not isinstance(one.spread, PartlyDiffuse)
         noisy = _Given(
             shift=given.shift + gain * value,
@@ -198,7 +198,7 @@ class DiffuseForm:
             log_det=given.log_det + one.log_det,
             singular=given.singular,
             pivots=jnp.where(place, one.pivots, given.pivots),
-            rounding=jax.tree.map(jnp.add, given.rounding, rounded),
+            rounding=jax.tree.map(jnp.add, given.rounding, one.rounding),
         )
         overflowed = ~jnp.isfinite((h * h * diagonal(finite_cov(given.finite))).sum())
         noisy = noisy._replace(log_det=jnp.where(overflowed, jnp.nan, noisy.log_det))
@@ -209,10 +209,17 @@ class DiffuseForm:
         )
 
 
-def _with_mean_terms(estimate: Rounding, terms: Array) -> Rounding:
-    """Add the squared rounding of a mean that is a sum of terms of this size."""
+def _with_rounded_shift(one: Update, gain_given_z: Array, innovation: Array) -> Rounding:
+    """Add the squared rounding of the change in the mean to the update's estimate.
+
+    The gain given z can be far larger than the whole gain. The two parts of `_move` then cancel.
+    """
+    assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
+    effect, (estimate, _, _) = one.spread.regression.effect, one.spread.regression.start
+    terms = matvec(jnp.abs(gain_given_z), jnp.abs(innovation))
+    terms += matvec(jnp.abs(effect), jnp.abs(estimate))
     squares = jnp.square(float(jnp.finfo(terms.dtype).eps) * lax.stop_gradient(terms))
-    return estimate._replace(variances=estimate.variances + squares)
+    return one.rounding._replace(variances=one.rounding.variances + squares)
 
 
 def _move(one: Update) -> Array:
