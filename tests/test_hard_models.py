@@ -44,7 +44,7 @@ def test_a_diffuse_start_joins_a_factor_without_being_squared():
 @pytest.mark.parametrize(
     ("verb", "form", "seeds", "dtype", "diffuse"),
     [
-        (jkf.filter, "joseph", [217, 253, 359], np.float32, (0, 2)),  # the covariance given z
+        (jkf.filter, "joseph", [217, 253, 359, 944], np.float32, (0, 2)),  # the filter given z
         (jkf.filter, "joseph", [129], np.float64, (0, 1, 2, 3)),  # the estimate of z
         (jkf.smooth, "joseph", [52, 171], np.float32, (0, 1, 2, 3)),  # a mean, and an underflow
         (jkf.smooth, "sqrt", [86], np.float64, (0, 2)),  # a pivot that is only rounding

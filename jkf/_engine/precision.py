@@ -44,13 +44,15 @@ def _variances(state: State, unknown: float = 0) -> Array:
     return lax.stop_gradient(variances)
 
 
-def _innovation_is_rounded(evidence: Evidence, spacings: Array) -> Array:
+def _innovation_rounding(evidence: Evidence, spacings: Array) -> Array:
+    """Return the worst squared rounding of an innovation, as a share of its variance."""
     value, H, _ = lax.stop_gradient(evidence.sensor)
     squares = matvec(H * H, spacings * spacings)
     if value.shape == squares.shape:
         squares += jnp.square(float(jnp.finfo(value.dtype).eps) * value)
-    pivots = evidence.pivots
-    return (evidence.seen & (pivots > 0) & (squares > TOLERANCE**2 * pivots)).any()
+    pivots = lax.stop_gradient(evidence.pivots)
+    used = evidence.seen & (pivots > 0)
+    return jnp.where(used, squares / jnp.where(used, pivots, 1), 0).max()
 
 
 def _variance_is_rounded(evidence: Evidence, new: State, Q: Array, noiseless: Array) -> Array:
@@ -148,21 +150,19 @@ class Monitor(NamedTuple):
         # Corrections round at random. A steady motion rounds the same way on every row, so those
         # errors add in full.
         mean = (squares * (0.5 + memory / 8) > TOLERANCE**2).any()
-        in_start = self.in_start
+        in_start, in_innovation = self.in_start, _innovation_rounding(evidence, spacings)
         if isinstance(states[2].spread, PartlyDiffuse):
             # Solving for the start spreads any state's rounding over them all, and it never fades.
-            in_start += _REFLECTIONS * square.max() * _share_of_start(states[2])
+            worst = jnp.maximum(square.max(), in_innovation)
+            in_start += _REFLECTIONS * worst * _share_of_start(states[2])
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
         # An error that was small beside its variance is not so once this row has shrunk that.
-        exposed = (self.lost > _NOTABLE) & (
-            (self.lost * predicted > filtered / 2) & (filtered > 0)
-        ).any()
-        lost = (
-            evidence.rounding.variances * reciprocal(filtered, (filtered > 0) & ~noiseless)
-        ).max()
+        per_variance = reciprocal(filtered, (filtered > 0) & ~noiseless)
+        exposed = (self.lost > _NOTABLE) & (self.lost * (predicted * per_variance).max() > 0.5)
+        lost = (evidence.rounding.variances * per_variance).max()
         cause = _cause(
-            mean | _innovation_is_rounded(evidence, spacings),
+            mean | (in_innovation > TOLERANCE**2),
             (gain > TOLERANCE / 2)
             | exposed
             | _finite_part_is_rounded(evidence, states[2], noiseless)
@@ -213,7 +213,7 @@ def lone_step_cause(
         return _cause(mean, jnp.asarray(False))
     covariance = _variance_is_rounded(evidence, new, Q, noiseless)
     covariance |= evidence.rounding.in_s > TOLERANCE / 2
-    return _cause(mean | _innovation_is_rounded(evidence, spacings), covariance)
+    return _cause(mean | (_innovation_rounding(evidence, spacings) > TOLERANCE**2), covariance)
 
 
 def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Array:
