@@ -52,3 +52,8 @@ def test_a_diffuse_start_joins_a_factor_without_being_squared():
 )
 def test_rounding_after_a_diffuse_start_is_reported(verb, form, seeds, dtype, diffuse):
     assert {outcome(verb, form, k, dtype, diffuse) for k in seeds} <= {"right", "says so"}
+
+
+@pytest.mark.parametrize(("form", "seed"), [("joseph", 243), ("standard", 416), ("standard", 554)])
+def test_rounding_that_only_a_later_row_exposes_is_reported(form, seed):
+    assert outcome(jkf.filter, form, seed, np.float32) in ("right", "says so")

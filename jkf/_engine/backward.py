@@ -21,12 +21,12 @@ from jax import Array, lax
 from jkf._base.types import PyTree
 from jkf._engine.driver import Row
 from jkf._gaussian.spread import (
-    Factored,
     PartlyDiffuse,
     Spread,
     cov_of,
     diffuse_image,
     finite_cov,
+    is_factored,
     variances_of,
 )
 from jkf._linalg.factor import ldl, reciprocal, rounding
@@ -114,12 +114,6 @@ def _diffuse(link: ForwardRow) -> Array | bool:
     return isinstance(link.before.spread, PartlyDiffuse) and ~link.before.spread.collapsed
 
 
-def is_factored(link: ForwardRow) -> bool:
-    """Say whether the filter carried a factor of the covariance."""
-    spread = link.before.spread
-    return isinstance(spread.finite if isinstance(spread, PartlyDiffuse) else spread, Factored)
-
-
 def doubtful(link: ForwardRow, loss: Array) -> Array:
     """Say whether the adjoint may have lost over a quarter of the digits."""
     return (loss > jnp.finfo(loss.dtype).eps ** -0.25) | _diffuse(link)
@@ -138,7 +132,7 @@ def prefers_gain(system: System, link: ForwardRow, later_cov: Array, loss: Array
     F, Q = _motion(system, link)
     predicted = lax.stop_gradient(sandwich(F, finite_cov(link.before.spread), Q))
     pivots = ldl(predicted).pivots
-    if is_factored(link):
+    if is_factored(link.before.spread):
         # A factor resolves, and so amplifies along, directions that a covariance drops.
         pivots = jnp.maximum(pivots, rounding(pivots.dtype) * diagonal(predicted))
     return ((diagonal(later_cov) * reciprocal(pivots, pivots > 0)).max() < loss) | _diffuse(link)

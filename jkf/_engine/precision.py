@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._engine.status import Cause, Status, status_of
-from jkf._gaussian.spread import PartlyDiffuse, variances_of
+from jkf._gaussian.spread import PartlyDiffuse, is_factored, variances_of
 from jkf._linalg.factor import reciprocal
 from jkf._linalg.products import diagonal, matvec
 from jkf._model.functions import PreparedSpace
@@ -102,7 +102,7 @@ class Monitor(NamedTuple):
     squares: Array  # of each state's rounding errors, in its standard deviations, fading with time
     memory: Array  # how many rounded predictions each state still remembers
     gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
-    lost: Array  # the largest share of a variance that the last update lost to rounding
+    lost: Array  # the rounding that the last update left in each variance, where it is notable
     in_start: Array  # like `squares`, for the estimate of a diffuse start
     cause: Array
     rows: Array  # how many came before the first in doubt
@@ -111,7 +111,7 @@ class Monitor(NamedTuple):
     def start(n: int, dtype: np.dtype) -> "Monitor":
         """Return the monitor before the first row."""
         zeros = jnp.zeros(n, dtype)
-        return Monitor(zeros, zeros, zeros[0], zeros[0], zeros[0], jnp.int32(0), jnp.int32(0))
+        return Monitor(zeros, zeros, zeros[0], zeros, zeros[0], jnp.int32(0), jnp.int32(0))
 
     def after(
         self,
@@ -157,10 +157,14 @@ class Monitor(NamedTuple):
             in_start += _REFLECTIONS * worst * _share_of_start(states[2])
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
-        # An error that was small beside its variance is not so once this row has shrunk that.
+        # An error that was small beside its variance is not so once this row has shrunk that,
+        # or the variance of a state that is correlated with it. A factor shrinks with its error.
         per_variance = reciprocal(filtered, (filtered > 0) & ~noiseless)
-        exposed = (self.lost > _NOTABLE) & (self.lost * (predicted * per_variance).max() > 0.5)
-        lost = (evidence.rounding.variances * per_variance).max()
+        share = (matvec(F * F, self.lost) * reciprocal(predicted, predicted > 0)).max()
+        exposed = share * (predicted * per_variance).max() > 0.5
+        exposed &= not is_factored(states[2].spread)
+        errors = evidence.rounding.variances
+        lost = jnp.where(errors * per_variance > _NOTABLE, errors, 0)
         cause = _cause(
             mean | (in_innovation > TOLERANCE**2),
             (gain > TOLERANCE / 2)

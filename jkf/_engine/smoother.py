@@ -13,7 +13,7 @@ from jkf._engine.backward import Adjoint, ForwardRow, Step
 from jkf._engine.failures import nan_if
 from jkf._engine.parallel import compose_backwards
 from jkf._engine.precision import spacing
-from jkf._gaussian.spread import PartlyDiffuse, cov_of, finite_cov
+from jkf._gaussian.spread import PartlyDiffuse, cov_of, finite_cov, is_factored
 from jkf._linalg.products import as_matrix, diagonal, matmul
 from jkf._model.system import System
 from jkf._step.protocols import Form
@@ -48,13 +48,13 @@ def sequential_pass(
             slow = backward.by_gain(back, later.spread, rounded)
             loss = jnp.where(backward.underflows(system, link), jnp.inf, slow.loss)
             slow = slow._replace(loss=loss)
-            if backward.is_factored(link):
+            if is_factored(link.before.spread):
                 wanted |= backward.contradicts(slow, fast)
             return select(wanted, slow, fast)
 
         shift, spread, cross, loss, errors = (
             careful(errors)
-            if backward.is_factored(link)
+            if is_factored(link.before.spread)
             else control.cond(in_any_run(doubt), careful, lambda _: fast, errors)
         )
         loss = jnp.where(backward.is_impossible(link.before.spread, spread), jnp.inf, loss)

@@ -83,6 +83,11 @@ def finite_cov(spread: Spread) -> Array:
     return spread.cov if isinstance(spread, Factored) else spread
 
 
+def is_factored(spread: Spread) -> bool:
+    """Say whether the spread holds a factor of its covariance."""
+    return isinstance(spread.finite if isinstance(spread, PartlyDiffuse) else spread, Factored)
+
+
 def variances_of(spread: Spread) -> Array:
     """Return the diagonal of `finite_cov`."""
     if isinstance(spread, PartlyDiffuse):
