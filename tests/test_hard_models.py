@@ -54,6 +54,9 @@ def test_rounding_after_a_diffuse_start_is_reported(verb, form, seeds, dtype, di
     assert {outcome(verb, form, k, dtype, diffuse) for k in seeds} <= {"right", "says so"}
 
 
-@pytest.mark.parametrize(("form", "seed"), [("joseph", 243), ("standard", 416), ("standard", 554)])
+@pytest.mark.parametrize(
+    ("form", "seed"),
+    [("joseph", 243), ("standard", 416), ("standard", 554), ("sqrt", 1078), ("sqrt", 1169)],
+)
 def test_rounding_that_only_a_later_row_exposes_is_reported(form, seed):
     assert outcome(jkf.filter, form, seed, np.float32) in ("right", "says so")

@@ -158,11 +158,12 @@ class Monitor(NamedTuple):
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
         # An error that was small beside its variance is not so once this row has shrunk that,
-        # or the variance of a state that is correlated with it. A factor shrinks with its error.
+        # or the variance of a state that is correlated with it.
         per_variance = reciprocal(filtered, (filtered > 0) & ~noiseless)
         share = (matvec(F * F, self.lost) * reciprocal(predicted, predicted > 0)).max()
+        if is_factored(states[2].spread):  # its error is one in a standard deviation
+            share *= share
         exposed = share * (predicted * per_variance).max() > 0.5
-        exposed &= not is_factored(states[2].spread)
         errors = evidence.rounding.variances
         lost = jnp.where(errors * per_variance > _NOTABLE, errors, 0)
         cause = _cause(
