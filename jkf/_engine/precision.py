@@ -71,10 +71,9 @@ def _unknown_underflows(state: State) -> Array | bool:
     return ((sizes > 0) & (sizes < float(jnp.finfo(sizes.dtype).tiny) ** 0.45)).any()
 
 
-def _share_of_start(state: State) -> Array:
+def _share_of_start(spread: PartlyDiffuse, variances: Array) -> Array:
     """Return the largest share of a variance that the estimate of a diffuse start accounts for."""
-    assert isinstance(state.spread, PartlyDiffuse)
-    variances, wide = _variances(state), lax.stop_gradient(state.spread.wide)
+    wide = lax.stop_gradient(spread.wide)
     return (jnp.square(wide).sum(1) * reciprocal(variances, variances > 0)).max()
 
 
@@ -84,6 +83,20 @@ def _finite_part_is_rounded(evidence: Evidence, new: State, noiseless: Array) ->
         return False
     variances, errors = variances_of(new.spread.finite), evidence.rounding.variances
     return (errors > jnp.maximum(TOLERANCE * lax.stop_gradient(variances), 0)).any() & ~noiseless
+
+
+def _is_exposed(
+    lost: Array, F: Array, predicted: Array, per_filtered: Array, factored: bool
+) -> Array:
+    """Say whether this row makes the rounding that the last one `lost` matter.
+
+    An error that was small beside its variance is not so once the update has shrunk that, or the
+    variance of a correlated state. `per_filtered` holds the reciprocals of the updated variances.
+    """
+    share = (matvec(F * F, lost) * reciprocal(predicted, predicted > 0)).max()
+    if factored:  # a factor's error is one in a standard deviation
+        share *= share
+    return share * (predicted * per_filtered).max() > 0.5
 
 
 def _nearly_noiseless(evidence: Evidence) -> Array:
@@ -103,7 +116,7 @@ class Monitor(NamedTuple):
     memory: Array  # how many rounded predictions each state still remembers
     gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
     lost: Array  # the rounding that the last update left in each variance, where it is notable
-    in_start: Array  # like `squares`, for the estimate of a diffuse start
+    in_start: Array  # like `squares`, for the estimate of a diffuse start, but never fading
     cause: Array
     rows: Array  # how many came before the first in doubt
 
@@ -154,16 +167,11 @@ class Monitor(NamedTuple):
         if isinstance(states[2].spread, PartlyDiffuse):
             # Solving for the start spreads any state's rounding over them all, and it never fades.
             worst = jnp.maximum(square.max(), in_innovation)
-            in_start += _REFLECTIONS * worst * _share_of_start(states[2])
+            in_start += _REFLECTIONS * worst * _share_of_start(states[2].spread, filtered)
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
-        # An error that was small beside its variance is not so once this row has shrunk that,
-        # or the variance of a state that is correlated with it.
         per_variance = reciprocal(filtered, (filtered > 0) & ~noiseless)
-        share = (matvec(F * F, self.lost) * reciprocal(predicted, predicted > 0)).max()
-        if is_factored(states[2].spread):  # its error is one in a standard deviation
-            share *= share
-        exposed = share * (predicted * per_variance).max() > 0.5
+        exposed = _is_exposed(self.lost, F, predicted, per_variance, is_factored(states[2].spread))
         errors = evidence.rounding.variances
         lost = jnp.where(errors * per_variance > _NOTABLE, errors, 0)
         cause = _cause(
