@@ -33,12 +33,14 @@ from jkf._step.linearisers.unscented import Unscented
 from jkf._step.method import Method
 from jkf._step.outliers.gate import Gate
 from jkf._step.outliers.student_t import StudentT
+from jkf._tuning.bounded import Between, Invertible, Probabilities, Stable
 from jkf._tuning.constraints import Covariance, Positive
 from jkf._tuning.fitting import fit
 from jkf._tuning.result import Fit
 from jkf._tuning.tuning import tune
 
 __all__ = [
+    "Between",
     "Blocks",
     "Check",
     "Covariance",
@@ -50,6 +52,7 @@ __all__ = [
     "Forecast",
     "Gate",
     "Gaussian",
+    "Invertible",
     "Jackknife",
     "LinearModel",
     "Method",
@@ -57,8 +60,10 @@ __all__ = [
     "PerRun",
     "PerStep",
     "Positive",
+    "Probabilities",
     "Score",
     "Smoothed",
+    "Stable",
     "Status",
     "SteadyState",
     "StudentT",

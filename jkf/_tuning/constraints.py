@@ -26,6 +26,8 @@ class Constraint(Record):
 
     value: Any
 
+    _angular = False  # whether its coordinates are the angles of `bounded.py`
+
     def _rows(self) -> np.ndarray:
         """Say which variance each coordinate belongs to: the sum of their squares gives it."""
         return np.full(self.value.size, PLAIN)
@@ -41,6 +43,10 @@ class Constraint(Record):
     def _natural(self, z: Array) -> PyTree:
         """Return the value at these coordinates."""
         return z.reshape(self.value.shape)
+
+    def _at_limit(self, z: Array, boundary: Array) -> Array:
+        """Mark the entries of the value that the coordinates on the `boundary` hold at a limit."""
+        return (self._natural(z) != 0) & (self._natural(jnp.where(boundary, 0, z)) == 0)
 
     def _labels(self) -> list[tuple[int, ...]]:
         """Return the entry of the value that stands for each coordinate in a report."""

@@ -34,7 +34,7 @@ def points_at(problem: Problem, coordinates: list[np.ndarray]) -> list[Point]:
 
 def sizes_of(problem: Problem, z: np.ndarray) -> np.ndarray:
     """Return a length for each coordinate, of which a small share is a small change."""
-    row, is_root, is_pivot = layout.kinds(problem.params)
+    row, is_root, is_pivot, _ = layout.kinds(problem.params)
     lengths = np.sqrt((row[:, None] == row[None, :]) @ (z * z))
     return np.where(is_root, np.where(is_pivot, abs(z), lengths), np.where(z == 0, 1, abs(z)))
 
@@ -64,7 +64,8 @@ def _adapted(
     Returns the steps that it was last given, and which coordinates have any effect.
     """
     sizes = sizes_of(problem, z)
-    longest = np.where(layout.kinds(problem.params).is_root, sizes / 10, np.inf)
+    kinds = layout.kinds(problem.params)
+    longest = np.select([kinds.is_root, kinds.is_angle], [sizes / 10, 0.03], np.inf)
     shortest = 64 * np.finfo(z.dtype).eps * abs(z)
     steps = np.clip(sizes * target**0.5 / 10 if steps is None else steps, shortest, longest)
     effect, pending = np.zeros(len(z)), moving.copy()

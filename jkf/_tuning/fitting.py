@@ -55,8 +55,9 @@ def fit(
 
     Args:
         build: makes a model from parameters, which it sees as plain arrays.
-        params: the start: any pytree, whose leaves may be wrapped in `Positive` or `Covariance`.
-            Or an earlier `Fit`, to go on from its estimates under its constraints.
+        params: the start: any pytree, whose leaves may be wrapped in `Positive`, `Covariance`,
+            `Between`, `Stable`, `Invertible` or `Probabilities`. Or an earlier `Fit`, to go on
+            from its estimates under its constraints.
         y: measurements, as for `filter`. The sequences of a batch share the one model.
         u: inputs, as for `filter`.
         method: a `Method`.

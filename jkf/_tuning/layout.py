@@ -76,17 +76,19 @@ class Kinds(NamedTuple):
     row: np.ndarray  # shared by the coordinates whose squares add up to one variance
     is_root: np.ndarray
     is_pivot: np.ndarray
+    is_angle: np.ndarray
 
 
 def kinds(params: PyTree) -> Kinds:
     """Classify the coordinates."""
-    rows, pivots = [np.zeros(0, int)], [np.zeros(0, bool)]
+    rows, pivots, angles = [np.zeros(0, int)], [np.zeros(0, bool)], [np.zeros(0, bool)]
     for leaf in constraints_of(params):
         own = leaf._rows()
         rows.append(np.where(own == PLAIN, PLAIN, own + sum(map(len, rows))))
         pivots.append(leaf._pivots())
+        angles.append(np.full(len(own), leaf._angular))
     row = np.concatenate(rows)
-    return Kinds(row, row != PLAIN, np.concatenate(pivots))
+    return Kinds(row, row != PLAIN, np.concatenate(pivots), np.concatenate(angles))
 
 
 def remarks(params: PyTree, z: np.ndarray) -> list[str]:

@@ -1,5 +1,6 @@
 """What `fit` and `tune` return."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jkf._base.progress import progress_bar
 from jkf._base.records import Record, evolve, is_traced, is_tracing, lazy, over_leading_axes
 from jkf._base.saving import can_pickle, portable
-from jkf._base.types import PyTree
+from jkf._base.types import ArrayLike, PyTree
 from jkf._base.verbs import quick_verb
 from jkf._model.models import Model
 from jkf._tuning import differences, layout, objective, uncertainty
@@ -24,12 +25,19 @@ _MOST_ERRORS = 100  # coordinates; printing should not start a long computation
 class Fit(Record):
     """The end of a search. Print it for a report.
 
+    `jax.vmap` of a fit gives a batch of fits. It has a length, `fits[k]` is one of them, and it
+    prints how many converged.
+
     Attributes:
         model: the tuned model.
         params: the estimates, as plain arrays in their own units.
         stderr: their standard errors, from the Hessian, computed when first read. An error is 0
             for what is fixed, NaN on the boundary and inf for what the data cannot identify.
             None with `truth=`, whose objective is no likelihood.
+        cov: the covariance of the estimates, as one matrix in the order of
+            `jax.flatten_util.ravel_pytree(fit.params)`, in which a dict's keys are sorted. Its
+            diagonal holds the squares of `stderr`. Where one is NaN or inf, the rest of that row
+            and column is NaN. None with `truth=`.
         log_likelihood: of the data under `model`, summed over sequences, without any penalty.
         converged: whether the search ended at an optimum.
         status: why it stopped.
@@ -38,8 +46,9 @@ class Fit(Record):
             `max_steps + 1` entries, and the last value repeats.
         aic: Akaike's criterion; None with `truth=`.
         bic: Schwarz's criterion, counting the rows that hold data; None with `truth=`.
-        boundary: the names of the variances that the data puts at zero. In a full covariance,
-            that is the variance left given the components before it.
+        boundary: the names of the variances that the data puts at zero, and of the bounded
+            parameters that it puts at a limit. In a full covariance, that is the variance left
+            given the components before it.
         unidentified: the names of the parameters that can move without changing the objective.
     """
 
@@ -72,15 +81,48 @@ class Fit(Record):
     @lazy
     @quick_verb
     def stderr(self) -> PyTree:
+        return self._from_hessian(uncertainty.standard_errors)
+
+    @lazy
+    @quick_verb
+    def cov(self) -> Array | None:
+        return self._from_hessian(uncertainty.covariance)
+
+    def _from_hessian(self, function: Callable[..., PyTree]) -> PyTree:
         if self._problem.truth is not None:
             return None
+        return over_leading_axes(function, self.log_likelihood.ndim)(
+            self._problem.params, self._z, self._moving(), self._boundary, *self._hessian
+        )
+
+    def _moving(self) -> Any:
+        xp: Any = jnp if is_traced(self) else np
+        return xp.asarray(self._free) & ~xp.asarray(self._boundary)
+
+    @lazy
+    def _hessian(self) -> tuple[ArrayLike, ArrayLike]:
+        """The Hessian in the coordinates, and the eigenvalue below which it is flat."""
         if is_traced(self) or is_tracing() or self.log_likelihood.ndim:
-            return over_leading_axes(_exact_errors, self.log_likelihood.ndim)(self)
+            return over_leading_axes(_exact_hessian_of, self.log_likelihood.ndim)(self)
         problem = vars(self).get("_staged") or objective.staged(self._problem, self._z)
-        z, moving = np.asarray(self._z), np.asarray(self._free) & ~np.asarray(self._boundary)
         with progress_bar("tuning", None, None, "finds the standard errors"):
-            hessian = differences.hessian(problem, z, moving)
-        return uncertainty.standard_errors(problem.params, z, moving, self._boundary, *hessian)
+            return differences.hessian(problem, np.asarray(self._z), self._moving())
+
+    def __len__(self) -> int:
+        if not self.log_likelihood.ndim:
+            raise TypeError("This is one Fit, not a batch. Its estimates are in .params.")
+        return len(self.log_likelihood)
+
+    def __bool__(self) -> bool:
+        return True  # as for any object, whatever `len` says
+
+    def __getitem__(self, index: Any) -> "Fit":
+        if isinstance(index, list):
+            index = np.asarray(index)
+        count = len(self)
+        # JAX would answer an index that is out of range with the last fit.
+        chosen = index if is_traced(index) else np.arange(count)[index]
+        return jax.tree.map(lambda leaf: leaf[chosen], self)
 
     def __getstate__(self) -> dict[str, PyTree]:
         state = {name: value for name, value in vars(self).items() if name != "_staged"}
@@ -99,6 +141,7 @@ class Fit(Record):
         return (
             state
             | {"_problem": problem, "stderr": self.stderr}
+            | ({"_hessian": self._hessian} if "_hessian" in vars(self) else {})
             | ({} if model is None else {"model": model})
         )
 
@@ -124,8 +167,7 @@ class Fit(Record):
     def _entries(self) -> list[tuple[str, int, tuple[int, ...]]]:
         if self.log_likelihood.ndim:
             raise ValueError(
-                "This is a stack of fits, and names describe one. "
-                "Pick it with jax.tree.map(lambda a: a[k], fits)."
+                "This is a stack of fits, and names describe one. Pick it with fits[k]."
             )
         return layout.entries(self._problem.params)
 
@@ -138,8 +180,12 @@ class Fit(Record):
         return np.array([np.asarray(leaves[number])[entry] for _, number, entry in self._entries()])
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.log_likelihood):
+        if is_traced(self):
             return f"Fit({self.status})"
+        if np.ndim(self.log_likelihood):
+            ok = np.asarray(self.converged)
+            reasons = "" if ok.all() else f": {self.status}"
+            return f"Fit({ok.sum():,} of {ok.size:,} converged{reasons})"
         lines = [f"Fit after {self.steps} steps: {self.status}", *self._table()]
         before, after = float(self._first_log_likelihood), float(self.log_likelihood)
         lines.append(f"log-likelihood {after:.3f}, from {before:.3f} at the start")
@@ -160,9 +206,11 @@ class Fit(Record):
         errors = self._column(self.stderr) if with_errors else np.full(len(names), np.nan)
         free, edge = np.asarray(self._free), np.asarray(self._boundary)
         errors = np.where(free, errors, np.nan)
+        bounded = layout.kinds(self._problem.params).is_angle
         notes = np.select(
-            [~free, edge & np.isfinite(errors), edge, np.isinf(errors)],
+            [~free & bounded, ~free, edge & np.isfinite(errors) & ~bounded, edge, np.isinf(errors)],
             [
+                "set by the rest of its row, or by a start of 0",
                 "fixed, as it started at 0 or inf",
                 "on the boundary: loses rank",
                 "on the boundary",
@@ -195,10 +243,8 @@ _natural = jax.jit(layout.natural)
 _exact_hessian = jax.jit(uncertainty.exact_hessian)
 
 
-def _exact_errors(fit: Fit) -> PyTree:
-    hessian = _exact_hessian(objective.staged(fit._problem, fit._z), fit._z)
-    moving = fit._free & ~fit._boundary
-    return uncertainty.standard_errors(fit._problem.params, fit._z, moving, fit._boundary, *hessian)
+def _exact_hessian_of(fit: Fit) -> tuple[Array, float]:
+    return _exact_hessian(objective.staged(fit._problem, fit._z), fit._z)
 
 
 class _Unsaved(Record):

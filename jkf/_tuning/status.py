@@ -105,7 +105,8 @@ class FitStatus(Record):
         if reason == Reason.STALLED and self._run._setup.float32:
             detail += f", or {float64_advice()}"
         if self._on_boundary and self:
-            name += ", on the boundary (a variance of zero, or a covariance that has lost rank)"
+            name += ", on the boundary (a variance of zero, a covariance that has lost rank, or "
+            name += "a bounded parameter at its limit)"
         return f"{name}: {detail}." if detail else name
 
     def __repr__(self) -> str:

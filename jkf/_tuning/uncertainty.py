@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jkf._base.types import PyTree
 from jkf._linalg.factor import reciprocal, safe_sqrt
 from jkf._linalg.products import matmul, matvec, outer, restrict, symmetrise
 from jkf._linalg.tangents import sparse_jvp
 from jkf._tuning import layout, objective
-from jkf._tuning.constraints import Constraint, Fixed
+from jkf._tuning.constraints import Constraint
 from jkf._tuning.objective import Problem
 
 
@@ -48,17 +49,41 @@ def standard_errors(
     directions = inverse.units[:, None] * inverse.vectors
 
     def errors(leaf: Constraint, part: Array) -> PyTree:
-        if isinstance(leaf, Fixed):
+        if not len(part):
             return jax.tree.map(jnp.zeros_like, leaf.value)
-        own, at_zero = z[part], boundary[part]
-        jacobian = jax.jacfwd(leaf._natural)(own).reshape(-1, len(own))
-        squares = jnp.square(matmul(jacobian, directions[part]))
+        squares = jnp.square(_changes(leaf, z[part], directions[part]))
         flat = matvec(squares, inverse.flat.astype(z.dtype)) > 1e-3 * squares.sum(1)
         error = jnp.where(flat, jnp.inf, jnp.sqrt(matvec(squares, inverse.variances)))
-        vanishes = (leaf._natural(own) != 0) & (leaf._natural(jnp.where(at_zero, 0, own)) == 0)
-        return jnp.where(vanishes, jnp.nan, error.reshape(vanishes.shape))
+        at_limit = leaf._at_limit(z[part], boundary[part])
+        return jnp.where(at_limit, jnp.nan, error.reshape(at_limit.shape))
 
     return layout.each_part(errors, params, np.arange(len(z)))
+
+
+@jax.jit
+def covariance(
+    params: PyTree, z: Array, moving: Array, boundary: Array, hessian: Array, least: float
+) -> Array:
+    """Return the covariance of all the numbers in the parameters, flattened, in natural units."""
+    inverse = _invert(hessian, least, moving)
+    roots = inverse.units[:, None] * inverse.vectors * jnp.sqrt(inverse.variances)[None, :]
+
+    def factor_of(leaf: Constraint, part: Array) -> Array:
+        if not len(part):
+            return jnp.zeros((sum(map(jnp.size, jax.tree.leaves(leaf.value))), len(z)), z.dtype)
+        return _changes(leaf, z[part], roots[part])
+
+    factors = layout.each_part(factor_of, params, np.arange(len(z)))
+    factor = jnp.concatenate(jax.tree.leaves(factors))
+    errors = ravel_pytree(standard_errors(params, z, moving, boundary, hessian, least))[0]
+    known = jnp.isfinite(errors)
+    undefined = jnp.where(np.eye(len(errors), dtype=bool), errors[None, :], jnp.nan)
+    return jnp.where(outer(known, known), symmetrise(matmul(factor, factor.T)), undefined)
+
+
+def _changes(leaf: Constraint, z: Array, directions: Array) -> Array:
+    """Return how each entry of a parameter changes along each column of `directions`."""
+    return matmul(jax.jacfwd(leaf._natural)(z).reshape(-1, len(z)), directions)
 
 
 @jax.custom_jvp

@@ -101,6 +101,7 @@ def minimise(search: ValueSearch, state: SearchState) -> Outcome | None:
             if not close or shape.escape.any() or boundary is None:
                 return None
             reason = Reason.CONVERGED if state.best.diagnostics.status else Reason.FILTER_NOT_OK
+            boundary |= search.at_limit(state.best.z, shape.diagonal)
             return Outcome(state, np.int32(reason), boundary)
     return Outcome(state, np.int32(Reason.OUT_OF_STEPS), np.zeros(search.size, bool))
 

@@ -79,7 +79,8 @@ def _differences(
     theta, gradient = coords.theta(xp, point.z), coords.gradient(xp, point)
     target = (1e-5 if search.precise else 1e-2) + 10 * search.noise(point)
     shortest = 16 * search.eps * abs(theta)
-    longest = xp.where(search.kinds.is_root, first_spacing(search, point.z), np.inf)
+    unlimited = search.array(np.where(search.kinds.is_angle, 0.01, np.inf))
+    longest = xp.where(search.kinds.is_root, first_spacing(search, point.z), unlimited)
 
     def next_free(after: Numbers) -> Numbers:
         return xp.where(search.free & (index > after), index, search.size).min()

@@ -15,6 +15,7 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
 _SELF_SCALING = optax.scale_by_lbfgs(memory_size=20)
 _ROUND = 20  # steps, after which the coordinates and the curvature are out of date
 _LONGEST = 2.0  # step in a root's coordinate: a factor of about 50 in a variance
+_WIDEST = 0.3  # step in a bounded parameter's angle: a fifth of the way between its limits
 _TRIALS = 12
 JUMP_GAIN = 0.1  # nats; stop approaching a jump in the loss once a step gains less than this
 
@@ -91,7 +92,8 @@ def _line_search(
     """Return a length and its point, and whether it met a jump or a non-finite loss."""
     xp, theta = search.xp, coords.theta(search.xp, start.z)
     slope = (coords.gradient(xp, start) * direction).sum()
-    longest = _LONGEST / xp.maximum(abs(direction * search.roots).max(), 1e-6)
+    weights = search.roots + search.array(search.kinds.is_angle * _LONGEST / _WIDEST)
+    longest = _LONGEST / xp.maximum(abs(direction * weights).max(), 1e-6)
 
     def body(line: _Line) -> _Line:
         point = search.evaluate(coords.z(xp, theta + line.trial * direction))

@@ -39,6 +39,7 @@ def minimise(search: Search, state: SearchState, descend: Descend) -> Outcome:
         ) < search.enough + 10 * search.noise(point)
         settled = gained <= xp.where(jump & ~close, JUMP_GAIN, 0) + search.noise(start)
         state, improved, boundary = probes.probe(search, state, coords, shape, jump & settled)
+        boundary |= search.at_limit(point.z, shape.diagonal)
         # Detect a likelihood that grows without bound as a variance approaches zero.
         vanishing = not_finite | (abs(point.z) < 1e-3 * xp.maximum(coords.scale, 1))
         unbounded = (vanishing & search.roots & (point.gradient * point.z > 0.25)).any()

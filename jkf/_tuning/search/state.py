@@ -73,6 +73,12 @@ class Search:
             (point.gradient * point.z * self.roots).sum() > 0.25
         )
 
+    def at_limit(self, z: Numbers, curvatures: Numbers) -> Numbers:
+        """Mark the bounded parameters that could move to a limit at no cost in the loss."""
+        distance = abs(self.xp.sin(2 * z)) / 2
+        cost = self.xp.where(curvatures > 0, curvatures, self.enough / self.eps) * distance**2
+        return self.free & self.kinds.is_angle & (distance < 0.05) & (cost < self.enough)
+
     def array(self, value: Numbers) -> Numbers:
         """Return `value` in the run's type."""
         return self.xp.asarray(value, self.dtype)
@@ -149,7 +155,7 @@ class Coordinates(NamedTuple):
 
     @staticmethod
     def around(search: Search, z: Numbers, share: float = 0.25) -> "Coordinates":
-        xp, (row, is_root, is_pivot) = search.xp, search.kinds
+        xp, (row, is_root, is_pivot, _) = search.xp, search.kinds
         size = abs(z)
         if (is_root & ~is_pivot).any():  # scale each entry of a factor by its row's length
             mates = row[is_root][:, None] == row[None, :]
