@@ -1,7 +1,8 @@
-"""What every verb does before its own work: it adapts to the JAX settings of its caller."""
+"""What every verb does first: adapt to its caller's JAX settings, and to the kind of model."""
 
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -14,16 +15,33 @@ from jkf._base.types import PyTree
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_OWN_VERBS: dict[type, Mapping[str, Callable[..., PyTree]]] = {}
+
+
+def give_own_verbs(kind: type, verbs: Mapping[str, Callable[..., PyTree]]) -> None:
+    """Send each named verb to another function whenever its `model` is of this kind."""
+    _OWN_VERBS[kind] = verbs
+
+
+def _own_verb(model: object, function: Callable[..., Result]) -> Callable[..., Result]:
+    for kind, verbs in _OWN_VERBS.items():
+        if isinstance(model, kind):
+            return verbs.get(function.__name__, function)
+    return function
+
 
 def quick_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Let `function` run under strict type promotion, and on sharded arrays."""
+    """Let `function` run under strict type promotion, on sharded arrays, and on any model."""
+    names = [*inspect.signature(function).parameters, "model"]
+    place = names.index("model")
 
     @functools.wraps(function)
     def adapted(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        chosen = _own_verb(args[place] if place < len(args) else kwargs.get("model"), function)
         if jax.config.jax_numpy_dtype_promotion == "standard":  # type: ignore[attr-defined]
-            return on_any_mesh(function, args, kwargs)
+            return on_any_mesh(chosen, args, kwargs)
         with jax.numpy_dtype_promotion("standard"):
-            return on_any_mesh(function, args, kwargs)
+            return on_any_mesh(chosen, args, kwargs)
 
     return adapted
 
