@@ -31,7 +31,8 @@ def advice(check: "Check") -> Iterator[str]:
     if len(faults) > 1:
         yield "Mend that first, as it may also explain what follows."
         yield from (fault.symptom for fault in faults[1:])
-    if check.nis is not None and _pattern(check) in ("lagging", "periodic") and not check._widened:
+    can_widen = check.nis is not None and not (check._widened or check._switching)
+    if can_widen and _pattern(check) in ("lagging", "periodic"):
         yield (
             "If the innovations stay correlated after tuning, the filter's covariance is too "
             "small, even with a right NIS. jkf.jackknife gives error bars that allow for that."

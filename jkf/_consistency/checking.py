@@ -22,10 +22,12 @@ from jkf._linalg.factor import reciprocal, safe_sqrt
 from jkf._model.staged import staged_space
 from jkf._model.system import is_curved
 from jkf._step.outliers.rules import only_skips
+from jkf._switching.filtering import FilteredModes
 
 # The share of alpha for the largest innovation and the outlier rule. Such faults are gross, and
 # mildly heavy tails should pass.
 _FOR_GROSS = 0.01
+_MOST_SCATTER = 8.0  # without a limit, one gross error would excuse itself
 _EARLY = 10  # measured rows per state; a wrong velocity takes several rows to show
 
 
@@ -103,6 +105,9 @@ def _against_truth(
     errors, by_row = over_leading_axes(one, batch)(result, truth.states, truth.mean, truth.cov)
     errors = _pooled(errors, batch)
     mean, expected = errors.nees / errors.rows, errors.traces[0] / errors.rows
+    if isinstance(result, FilteredModes):
+        powers = jnp.arange(3, dtype=mean.dtype)
+        errors = errors._replace(traces=errors.traces * _scatter(by_row, expected) ** powers)
     p_value = jnp.where(cautious & (mean < expected), 1, nees_p_value(errors))
     return {
         "nees": _finding(mean, p_value, expected, 2 * errors.traces[1] / errors.rows**2, level),
@@ -110,6 +115,15 @@ def _against_truth(
         "rmse": jnp.sqrt(errors.squares / errors.known),
         "nees_by_row": by_row,
     }
+
+
+def _scatter(nees: Array, dof: Array) -> Array:
+    """Return how many times the rows' NEES varies more than a chi-square of the same mean does.
+
+    A switching model's errors have heavy tails, as it is late to see each switch.
+    """
+    relative = jnp.nanmean(jnp.square(nees / jnp.nanmean(nees))) - 1
+    return jnp.clip(jnp.nan_to_num(relative * dof / 2), 1, _MOST_SCATTER)
 
 
 @jax.jit
@@ -190,6 +204,7 @@ def _check(
         _largest_may_be_prior=_prior_matters(filtered, peaks).ravel()[highest],
         _gated=only_skips(filtered._rule),
         _widened=widened,
+        _switching=isinstance(filtered, FilteredModes),
     )
 
 

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from jkf._consistency.chi_square import tails
+from jkf._consistency.normal_scores import normal_scores
 from jkf._engine.outputs import LinearRow
 from jkf._inference.results import Filtered, map_rows
 from jkf._linalg.factor import ldl, reciprocal, safe_sqrt
 from jkf._linalg.products import diagonal, matvec, restrict
 from jkf._step.outliers.gate import GateLimits
 from jkf._step.outliers.rules import labels_of, ungrouped
+from jkf._switching.filtering import FilteredModes, Predictions
 from jkf._xla import control
 
 
@@ -58,21 +60,30 @@ def innovation_sums(run: Filtered, lags: int) -> tuple[InnovationSums, Array]:
     kept = _truncation(rule.limits).astype(dtype) if isinstance(rule, GateLimits) else None
     labels = np.array(labels_of(run._rule) or [0] * run.innovation.shape[-1])
 
+    def left_by_gate(used: Array) -> Array | float:
+        together = (labels[:, None] == labels[None, :]) & used[None, :]
+        return 1.0 if kept is None else kept[together.sum(1)]
+
+    def scores(row: Predictions, used: Array) -> list[Array]:
+        # The modes share their gate, so it cuts only the tails of the widest.
+        widest = jnp.argmax(jnp.where(used[None, :], jax.vmap(diagonal)(row.covs), 0).sum(1))
+        left = 1 - jnp.exp(row.logs[widest]) * (1 - left_by_gate(used))
+        return [score / jnp.sqrt(left) for score in normal_scores(row, used)]
+
     def standardise(row: LinearRow) -> tuple[Array, ...]:
         S = row.innovation_cov
         used = row.seen & jnp.isfinite(diagonal(S))
         used &= True if row.weights is None else ~set_aside(row.weights)
         factors = ldl(restrict(S, used))
         used &= factors.kept
-        raw = innovation = jnp.where(used, row.innovation, 0)
-        if kept is not None:
-            innovation /= jnp.sqrt(
-                kept[((labels[:, None] == labels[None, :]) & used[None, :]).sum(1)]
-            )
+        raw = jnp.where(used, row.innovation, 0)
+        innovation = raw / jnp.sqrt(left_by_gate(used))
         scaled = innovation * safe_sqrt(reciprocal(diagonal(S), used))
         return used, raw, matvec(factors.whitener, innovation), scaled
 
     used, raw, white, scaled = map_rows(standardise, run)
+    if isinstance(run, FilteredModes):
+        white, scaled = jax.vmap(scores)(run._predictions, used)
     # A lag counts a channel's own measurements, so that a slow sensor has neighbours too.
     steps, channels = used.shape
     places = jnp.where(used, jnp.cumsum(used, 0) - 1, steps), np.arange(channels)[None, :]

@@ -14,20 +14,28 @@ from jkf._base.progress import progress_bar
 from jkf._base.records import evolve, is_traced, is_tracing, seal
 from jkf._base.sharding import read_mesh
 from jkf._base.threads import cores, in_threads
-from jkf._base.types import InputsLike
+from jkf._base.types import InputsLike, PyTree
 from jkf._base.verbs import quick_verb
 from jkf._base.warn import warn
-from jkf._consistency.ensemble import DOUBTS, Job, Totals, systems, totals
+from jkf._consistency.bound import posterior_bound, require_defined, scatters
+from jkf._consistency.ensemble import DOUBTS, Job, systems, totals
 from jkf._consistency.study import Study, conclude
 from jkf._engine.status import computed_with, status_of
 from jkf._linalg.sums import Sum
-from jkf._model.data import inputs_for
-from jkf._model.gaps import require_numbers
-from jkf._model.models import LinearModel, Model, NonlinearModel, require_model
-from jkf._model.staged import staged, staged_call
+from jkf._model.models import LinearModel
+from jkf._model.staged import staged_call
 from jkf._model.system import is_curved
 from jkf._model.wrappers import PerRun
-from jkf._step.method import Method, plan_for
+from jkf._step.method import Method
+from jkf._switching.either import (
+    AnyModel,
+    inputs_for,
+    plan_for,
+    require_model,
+    require_numbers,
+    staged,
+)
+from jkf._switching.model import SwitchingModel
 from jkf._xla.limits import block_size as default_block_size
 from jkf._xla.limits import is_small
 from jkf._xla.staging import holds_unstaged
@@ -39,14 +47,15 @@ _NUMBERS_PER_CALL = 2**25  # a few tenths of a second, so that Ctrl-C works betw
 @quick_verb
 def monte_carlo(
     key: Array,
-    model: Model,
+    model: AnyModel,
     *,
     steps: int,
     runs: int,
     u: InputsLike = None,
-    source: Model | Callable[[Array], tuple[Any, Any]] | None = None,
+    source: AnyModel | Callable[[Array], tuple[Any, Any]] | None = None,
     method: Method | None = None,
     alpha: float = 0.05,
+    bound: bool = False,
     mesh: Mesh | None = None,
     block_size: int | None = None,
     progress: bool | None = None,
@@ -66,6 +75,7 @@ def monte_carlo(
             (T, n), and measurements, (T, m). By default the model itself.
         method: a `Method`.
         alpha: the false-alarm rate of the verdict.
+        bound: whether to add the posterior Cramér-Rao bound of the model that makes the data.
         mesh: devices, on one machine or many, to share the runs between.
         block_size: runs vectorised together on a device; by default chosen for it.
         progress: whether to show a bar; by default only on a terminal or in a notebook.
@@ -78,12 +88,15 @@ def monte_carlo(
     require_model(model)
     if runs > 2**30:
         raise ValueError(f"runs must be at most {2**30:,}, not {runs:,}. Make several studies.")
-    if not (source is None or isinstance(source, LinearModel | NonlinearModel) or callable(source)):
+    if not (source is None or isinstance(source, AnyModel) or callable(source)):
         raise TypeError(f"source must be a model or a function of a key, not {source!r:.60}.")
+    truth, truth_name = (model, "model") if source is None else (source, "source")
+    if options.flag("bound", bound):
+        require_defined(truth, truth_name)
     per_run, source, mesh = isinstance(u, PerRun), seal(source), read_mesh(mesh)
     u, dtype = inputs_for(model, u, (runs, steps) if per_run else (steps,), source)
     leading = 2 if per_run else 1
-    if isinstance(source, LinearModel | NonlinearModel):
+    if isinstance(source, AnyModel):
         require_numbers(source, None)
         source = staged(source, dtype, u, leading)
     elif source is not None:
@@ -105,16 +118,27 @@ def monte_carlo(
         "Use fewer steps or a smaller block_size; the number of runs costs no memory.",
     )
     job = evolve(job, plan=plan_for(method, model, m), block=block)
-    curved = is_curved(getattr(model, "state_space", None))
+    more: dict[str, PyTree] = {
+        "_curved": is_curved(getattr(model, "state_space", None)),
+        "_switching": isinstance(model, SwitchingModel),
+    }
+    linear = isinstance(truth, LinearModel)  # its bound then needs no runs
     if is_traced(job) or is_tracing() or holds_unstaged(job):
         job = evolve(job, blocks=blocks, traced=True)
-        return evolve(conclude(totals(job, np.int32(0)), job.runs, alpha), _curved=curved)
+        if bound:
+            scatter = None if linear else scatters(job, np.int32(0))
+            more["bound"] = posterior_bound(job, scatter, truth_name)
+        return evolve(conclude(totals(job, np.int32(0)), job.runs, alpha), **more)
     room = max(1, 4 * _BLOCK_BYTES // (block * numbers * dtype.itemsize))
     # A large model's libraries have threads of their own.
     threads = min(cores(), blocks, room) if mesh is None and is_small(max(n, m)) else 1
     calls = threads * -(-blocks * block * numbers // (threads * _NUMBERS_PER_CALL))
-    sums = _watched(job, -(-blocks // calls), devices, threads, progress)
-    study = evolve(conclude(sums, job.runs, alpha), _curved=curved)
+    layout = job, -(-blocks // calls), devices, threads, progress
+    if bound:  # first, as it may be refused
+        scatter = None if linear else _watched(scatters, "monte_carlo's bound", *layout)
+        more["bound"] = posterior_bound(job, scatter, truth_name)
+    sums = _watched(totals, "monte_carlo", *layout)
+    study = evolve(conclude(sums, job.runs, alpha), **more)
     if not is_traced(study.failed) and study.failed:
         warn(f"jkf.monte_carlo: {study.failed:,} of {runs:,} runs failed, and are left out.")
     for cause, count in zip(DOUBTS, np.asarray(sums.doubted), strict=True):
@@ -134,19 +158,27 @@ def _sizes(job: Job) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _add(total: Sum | None, part: Totals) -> Sum:
+def _add(total: Sum | None, part: PyTree) -> Sum:
     return (Sum.zeros_like(part) if total is None else total).add(part)
 
 
-def _watched(job: Job, blocks: int, devices: int, threads: int, progress: bool | None) -> Totals:
+def _watched(
+    summed: Callable[[Job, Array], PyTree],
+    title: str,
+    job: Job,
+    blocks: int,
+    devices: int,
+    threads: int,
+    progress: bool | None,
+) -> PyTree:
     """Make the runs in several calls of one compiled function, `threads` of them at a time."""
     runs, stride, total = int(job.runs), blocks * job.block * devices, None
     job = evolve(job, blocks=blocks)
-    with progress_bar("monte_carlo", runs, progress) as report:
+    with progress_bar(title, runs, progress) as report:
         for first in range(0, runs, threads * stride):
             end = min(first + threads * stride, runs)
             calls = [(job, np.int32(start)) for start in range(first, end, stride)]
-            for part in in_threads(totals, calls, threads):
+            for part in in_threads(summed, calls, threads):
                 total = jax.block_until_ready(_add(total, part))
             report(end, "runs")
     assert total is not None

@@ -10,7 +10,7 @@ from jax import Array
 from jkf._base.records import Record, assemble, is_traced, static
 from jkf._base.types import PyTree
 from jkf._consistency.advice import advice
-from jkf._consistency.text import IN_ERROR_COORDINATES, listed, verdict_line, wrapped
+from jkf._consistency.text import IN_ERROR_COORDINATES, for_model, listed, verdict_line, wrapped
 from jkf._engine.status import Status
 
 
@@ -94,15 +94,14 @@ class Check(Record):
     _gated: bool = static(default=True)
     _widened: bool = static(default=False)  # whether the covariance is a jackknife's
     _curved: bool = static(default=False)  # whether the errors are in a space's own coordinates
+    _switching: bool = static(default=False)  # whether the tests are of normal scores
 
     @staticmethod
     def _of(**given: PyTree) -> "Check":
         """Return a check that has None for the fields not given."""
         unset = [field.name for field in dataclasses.fields(Check)]
-        return assemble(
-            Check,
-            **dict.fromkeys(unset) | {"_gated": True, "_widened": False, "_curved": False} | given,
-        )
+        flags = {"_gated": True, "_widened": False, "_curved": False, "_switching": False}
+        return assemble(Check, **dict.fromkeys(unset) | flags | given)
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -130,9 +129,12 @@ class Check(Record):
                 f"  {name:14}{_figure(test.statistic):>11}{_figure(test.expected):>10}  {band:20}"
                 f"{test.p_value:8.2g}  {verdict}"
             )
-        return "\n".join(lines + wrapped(self._figures(), "  ") + wrapped(advice(self), "- "))
+        paragraphs = for_model(advice(self), self._switching)
+        return "\n".join(lines + wrapped(self._figures(), "  ") + wrapped(paragraphs, "- "))
 
     def _figures(self) -> Iterator[str]:
+        if self._switching:
+            yield "the innovations are judged by their normal scores in the mixture of the modes"
         if self.nis is not None:
             yield f"inside 3 sigma (ideal 99.7%): {listed(100 * self.inside, '{:.1f}%')}"
             yield f"autocorrelation from lag 1: {listed(self.autocorrelation[1:6], '{:+.2f}')}"

@@ -17,6 +17,7 @@ from jkf._consistency.chi_square import interval, tails, two_sided
 from jkf._consistency.ensemble import Totals
 from jkf._consistency.text import (
     IN_ERROR_COORDINATES,
+    for_model,
     judgement,
     listed,
     remedy,
@@ -44,6 +45,7 @@ class Study(Record):
         bias: the mean of estimate minus truth, (T, n).
         mse: the mean outer product of that error, (T, n, n).
         cov: the mean of the filter's own covariance, which `mse` should match, (T, n, n).
+        bound: with `bound=True`, the least `mse` that any estimator could have, (T, n, n).
         runs: how many were made.
         failed: how many broke down. They are in no average.
         diverged: how many ended far outside their own covariance. They are in every average.
@@ -65,6 +67,8 @@ class Study(Record):
     _dof: Array  # (2, T): of the chi-square laws that the mean NEES and NIS are held to
     _passed: Array  # (3, T): NEES, NIS and bias
     _curved: bool = static(default=False)  # whether the errors are in a space's own coordinates
+    bound: Array | None = None
+    _switching: bool = static(default=False)
 
     @lazy
     def nees_band(self) -> Array:
@@ -95,8 +99,12 @@ class Study(Record):
         actual, claimed = (np.sqrt(np.diagonal(np.asarray(m)[-1])) for m in (self.mse, self.cov))
         rmse = f"RMSE{(IN_ERROR_COORDINATES + ':') * self._curved} {listed(actual)}"
         lines.append(f"  last step: {rmse}; the filter claims {listed(claimed)}")
+        if self.bound is not None:
+            least = np.sqrt(np.diagonal(np.asarray(self.bound)[-1]))
+            ratios = listed(actual / np.where(least > 0, least, np.nan))
+            lines.append(f"  Cramer-Rao bound there: {listed(least)}; RMSE over bound: {ratios}")
         lines.append(f"  {self.failed:,} runs failed and are left out; {self.diverged:,} diverged")
-        return "\n".join(lines + wrapped(self._advice(), "- "))
+        return "\n".join(lines + wrapped(for_model(self._advice(), self._switching), "- "))
 
     def _series(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
         pairs = {"NEES": (self.nees, self.nees_expected), "NIS": (self.nis, self.nis_expected)}
@@ -121,6 +129,11 @@ class Study(Record):
             yield (
                 f"The mean error, first at step {passed[2].argmin()}, is more than the filter's "
                 "covariance allows. If the NEES is right, look for an offset or a curved f or h."
+            )
+        if self._switching and not self.consistent:
+            yield (
+                "The IMM is an approximation, and its errors have heavy tails. So with many runs, "
+                "even the right model can fail by a small ratio."
             )
         if self.diverged:
             yield "Diverged runs weigh on the averages. Try another lineariser, space or prior."

@@ -32,6 +32,11 @@ def listed(values: Array | np.ndarray, form: str = "{:.3g}", most: int = 8) -> s
     return ", ".join(shown) + (", ..." if len(values) > most else "")
 
 
+def for_model(paragraphs: Iterable[str], switching: bool) -> Iterable[str]:
+    """Return advice that can be followed. A switching model is tuned by `fit`, not by `tune`."""
+    return (text.replace("jkf.tune", "jkf.fit") if switching else text for text in paragraphs)
+
+
 def wrapped(paragraphs: Iterable[str], lead: str) -> list[str]:
     """Return paragraphs that fit a terminal."""
     return [

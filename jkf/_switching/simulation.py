@@ -65,7 +65,7 @@ def _simulate(
         steps * row * dtype.itemsize,
         "Use fewer steps at a time, or jkf.monte_carlo, which keeps only averages.",
     )
-    states, measurements, present = draw(key, bank, u, steps)
+    states, measurements, present = _draw(key, bank, u, steps)
     states, measurements = nan_if(
         ~invalid_bank(bank, plan, bank.varying).ok, (states, measurements)
     )
@@ -84,7 +84,12 @@ def _noisy(g: Map, size: int, factor: Array | None, x: Array, normals: Array) ->
     return g.target.plus(value, jnp.zeros(size, x.dtype)) if g.noise_enters else value
 
 
-def draw(key: Array, bank: Bank, u: InputsLike, steps: int) -> tuple[Array, Array, Array]:
+def draw(key: Array, bank: Bank, u: InputsLike, steps: int) -> tuple[Array, Array, None]:
+    """Return one run for a study. No mask serves every run, as the gaps may depend on the mode."""
+    return *_draw(key, bank, u, steps)[:2], None
+
+
+def _draw(key: Array, bank: Bank, u: InputsLike, steps: int) -> tuple[Array, Array, Array]:
     """Return one run's states and measurements, and the channels that this run has."""
     transition, size = bank.transition_in(bank.varying), bank.motion.size
     first, modes = drawn_modes(key, bank.chances.values, transition, steps)

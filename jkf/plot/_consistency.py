@@ -25,6 +25,8 @@ from jkf.plot._drawing import (
     shade,
 )
 
+_BOUND = "Cramér-Rao bound"
+
 
 def innovations(
     filtered: Filtered | Jackknife,
@@ -102,6 +104,33 @@ def nees(
     if values is None or values.ndim != 1:
         raise ValueError("result has no NEES by row. Check one run with jkf.check(run, truth=...).")
     return _against_time("nees", result, values, times, label, ax)
+
+
+def rmse(
+    study: Study,
+    *,
+    component: int = 0,
+    times: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one component's RMSE against time, with the filter's claim and any Cramér-Rao bound.
+
+    Several studies may share the axes, under their own labels; the bound is drawn once.
+    """
+    require("study", study, Study)
+    k, ax = column("component", component, study.bias), axes(ax)
+    times = read_times(times, len(study.bias))
+
+    def deviations(covs: ArrayLike) -> np.ndarray:
+        return np.sqrt(np.asarray(covs)[:, k, k])
+
+    (line,) = ax.plot(times, deviations(study.mse), linewidth=1.2, label=label or "RMSE")
+    claim = f"{label} claims" if label else "claimed"
+    ax.plot(times, deviations(study.cov), ":", color=line.get_color(), linewidth=1, label=claim)
+    if study.bound is not None and _BOUND not in [drawn.get_label() for drawn in ax.lines]:
+        ax.plot(times, deviations(study.bound), "--", color="black", linewidth=1, label=_BOUND)
+    return finish(ax, "time", f"RMSE of component {k}")
 
 
 def nis(
