@@ -4,7 +4,7 @@ from jkf._xla.flag import allow_fused_loops as _allow_fused_loops
 
 _allow_fused_loops()
 
-from jkf import _pickles, models, noise, plot, robots, spaces
+from jkf import _pickles, models, noise, plot, robots, series, spaces
 from jkf._base.warn import FilterWarning
 from jkf._consistency.checking import check
 from jkf._consistency.jackknife import jackknife
@@ -16,11 +16,13 @@ from jkf._consistency.study import Study
 from jkf._engine.status import Status
 from jkf._gaussian.diffuse import Diffuse
 from jkf._gaussian.gaussian import Gaussian, lmmse
+from jkf._gaussian.stationary import Stationary
 from jkf._inference.filtering import filter
 from jkf._inference.forecasting import Forecast, forecast
 from jkf._inference.likelihood import log_likelihood
 from jkf._inference.online import Updated, predict, update
 from jkf._inference.results import Filtered, Smoothed
+from jkf._inference.sampling import sample
 from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import smooth
 from jkf._model.data import pad
@@ -33,6 +35,7 @@ from jkf._step.linearisers.unscented import Unscented
 from jkf._step.method import Method
 from jkf._step.outliers.gate import Gate
 from jkf._step.outliers.student_t import StudentT
+from jkf._switching.model import SwitchingModel
 from jkf._tuning.bounded import Between, Invertible, Probabilities, Stable
 from jkf._tuning.constraints import Covariance, Positive
 from jkf._tuning.fitting import fit
@@ -64,10 +67,12 @@ __all__ = [
     "Score",
     "Smoothed",
     "Stable",
+    "Stationary",
     "Status",
     "SteadyState",
     "StudentT",
     "Study",
+    "SwitchingModel",
     "Taylor",
     "Unscented",
     "Updated",
@@ -88,7 +93,9 @@ __all__ = [
     "plot",
     "predict",
     "robots",
+    "sample",
     "score",
+    "series",
     "simulate",
     "smooth",
     "spaces",

@@ -11,6 +11,7 @@ from jkf._base.records import Record, evolve, fields_of, static
 from jkf._base.types import PyTree
 from jkf._gaussian.gaussian import Gaussian, belief, components
 from jkf._gaussian.spread import Factored, PartlyDiffuse
+from jkf._gaussian.stationary import Stationary
 from jkf._linalg.products import restrict
 
 
@@ -24,15 +25,16 @@ class Diffuse(Record):
         n: the number of states.
         only: the unknown components; by default all.
         rest: the prior of the other components, like them at the first row. It has either just
-            those components or all n, of which the unknown ones are then ignored.
+            those components or all n, of which the unknown ones are then ignored. Or
+            `Stationary()`.
     """
 
     n: int = static()
     only: tuple[int, ...] | None = static()
-    rest: Gaussian | None
+    rest: Gaussian | Stationary | None
 
     def __init__(
-        self, n: int, only: Sequence[int] | None = None, rest: Gaussian | None = None
+        self, n: int, only: Sequence[int] | None = None, rest: Gaussian | Stationary | None = None
     ) -> None:
         n = options.count("n", n)
         unknown = None if only is None else tuple(sorted(components("only", only, n).tolist()))
@@ -42,11 +44,19 @@ class Diffuse(Record):
         if rest is None and known:
             raise ValueError(
                 f"rest is missing: only leaves {known} of {n} components that need a prior. "
-                "Pass rest=jkf.Gaussian(mean, cov)."
+                "Pass rest=jkf.Gaussian(mean, cov), or rest=jkf.Stationary()."
             )
-        if rest is not None:
+        if isinstance(rest, Stationary):
+            if not known:
+                raise ValueError(
+                    "rest is Stationary, but every component is unknown. List just the unknown "
+                    "ones in `only`."
+                )
+        elif rest is not None:
             if not isinstance(rest, Gaussian):
-                raise TypeError(f"rest must be a jkf.Gaussian, not {rest!r:.60}.")
+                raise TypeError(
+                    f"rest must be a jkf.Gaussian or jkf.Stationary(), not {rest!r:.60}."
+                )
             if not known or rest.mean.shape not in ((known,), (n,)):
                 raise ValueError(
                     f"rest must describe the {known} components that `only` leaves, but its mean "
@@ -65,12 +75,14 @@ class Diffuse(Record):
 
 
 # What a user may give as a prior, or to `predict`, `update` and `forecast`.
-Belief = Gaussian | Diffuse
+Belief = Gaussian | Diffuse | Stationary
 
 
 def is_diffuse(belief: Belief) -> bool:
     """Say whether a belief has directions of infinite variance, or may have."""
-    return isinstance(belief, Diffuse) or isinstance(belief._spread, PartlyDiffuse)
+    return isinstance(belief, Diffuse) or isinstance(
+        getattr(belief, "_spread", None), PartlyDiffuse
+    )
 
 
 def diffuse_belief(prior: Diffuse, dtype: np.dtype) -> Gaussian:
@@ -79,6 +91,7 @@ def diffuse_belief(prior: Diffuse, dtype: np.dtype) -> Gaussian:
     eye = np.eye(prior.n, dtype=dtype)
     mean, cov = jnp.zeros(prior.n, dtype), jnp.zeros((prior.n, prior.n), dtype)
     if prior.rest is not None:
+        assert isinstance(prior.rest, Gaussian)
         rest = prior.rest.affine(eye if len(prior.rest.mean) == prior.n else eye[:, ~unknown])
         mean = jnp.where(unknown, 0, rest.mean).astype(dtype)
         cov = restrict(rest.cov, jnp.asarray(~unknown), 0).astype(dtype)

@@ -18,6 +18,7 @@ from jkf._gaussian.gaussian import belief
 from jkf._gaussian.spread import PartlyDiffuse, cov_of
 from jkf._inference.results import Filtered
 from jkf._model.data import Data, read_data
+from jkf._model.dates import dated, index_of
 from jkf._model.models import Model
 from jkf._model.staged import staged_for
 from jkf._model.system import System
@@ -53,7 +54,10 @@ def filter(
     plan = plan_for(method, model, data.y.shape[-1])
     result = apart_from_failures(_filter, staged_for(model, data), data, plan)
     announce(result.status, "filter", data.warned)
-    return evolve(result, _space=getattr(model, "state_space", None))
+    result = evolve(result, _space=getattr(model, "state_space", None))
+    for holder in result, result.predicted, result.last:
+        dated(holder, index_of(data))
+    return result
 
 
 def require_history(verb: str, system: System, data: Data, matrices: int) -> None:
@@ -99,6 +103,7 @@ def _one(system: System, plan: Plan, inputs: Inputs) -> Filtered:
             "predicted": belief(*row.predicted),
             "innovation": innovation_of(evidence),
             "nis": evidence.nis,
+            "log_likelihoods": evidence.log_likelihood,
             "rejected": evidence.rejected,
             "_weights": evidence.weights,
         }

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkf._base import options
+from jkf._base.arrays import float_type
 from jkf._base.memory import require_room
 from jkf._base.records import Record, assemble, evolve, is_traced
 from jkf._base.types import ArrayLike, InputsLike, PyTree
@@ -24,10 +26,13 @@ from jkf._gaussian.gaussian import belief as as_belief
 from jkf._inference.frames import DataFrame, Labels, deviations_of, to_frame
 from jkf._model import declare
 from jkf._model.data import inputs_for
+from jkf._model.dates import continued, dated, index_of
 from jkf._model.models import LinearModel, Model, require_model
 from jkf._model.staged import staged
+from jkf._model.stationary import is_stationary, require_stable, resolved
+from jkf._model.structural import regressor_states, with_regressors
 from jkf._model.system import system
-from jkf._model.wrappers import PerRun
+from jkf._model.wrappers import PerRun, PerStep
 from jkf._step.method import Method, Plan, plan_for
 from jkf.spaces import Space
 
@@ -45,22 +50,45 @@ class Forecast(Record):
     measurement: Gaussian
     status: Status
     _space: Space | None = None
+    _H: PerStep | None = None  # with the future regressors in it, if they were given
 
     def to_dataframe(
-        self, index: Labels | None = None, *, names: Sequence[str] | None = None
+        self,
+        index: Labels | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        level: float | None = None,
     ) -> DataFrame:
-        """Return a pandas DataFrame of the states, the measurements and their deviations."""
-        more: dict[str, ArrayLike] = {
-            "y": self.measurement.mean,
-            "y_std": deviations_of(self.measurement.cov),
-        }
+        """Return a pandas DataFrame of the states, the measurements and their deviations.
+
+        Args:
+            index: one label per row. By default the index of the filtered y is continued, if that
+                was a pandas table with a steady step.
+            names: the states' names; by default x0, x1 and so on.
+            level: a probability, such as 0.95. Each channel then also has the limits of its central
+                interval, as in "y0_lower" and "y0_upper".
+        """
+        mean, deviations = np.asarray(self.measurement.mean), deviations_of(self.measurement.cov)
+        more: dict[str, ArrayLike] = {"y": mean, "y_std": deviations}
+        if level is not None:
+            if mean.shape != deviations.shape:
+                raise ValueError(
+                    "level needs measurements with as many components as their errors, and in "
+                    "this measurement_space they have more. Leave level out."
+                )
+            width = NormalDist().inv_cdf((1 + options.probability("level", level, 0.95)) / 2)
+            more |= {"y_lower": mean - width * deviations, "y_upper": mean + width * deviations}
+        index = index_of(self) if index is None else index
         return to_frame(self.state.mean, self.state.cov, index, names, more, self._space)
 
 
 def belief_for(model: Model, belief: Any) -> Belief:
     """Return `belief`, checked to be one belief about the model's state."""
     if isinstance(model, LinearModel):
-        return declare.checked_belief("belief", belief, declare.matrix_shape(model.F)[0], None)
+        n = declare.matrix_shape(model.F)[0]
+        belief = declare.checked_belief("belief", belief, n, None)
+        require_stable("belief", belief, vars(model), n)
+        return resolved(belief, vars(model), float_type(model)) if is_stationary(belief) else belief
     if isinstance(belief, Gaussian) and belief.mean.shape != model.prior.mean.shape:
         raise ValueError(
             f"belief must describe one state of shape {model.prior.mean.shape}, like the prior, "
@@ -85,6 +113,7 @@ def forecast(
         belief: where to start, usually a filter's `.last`. That of a batch gives a batch.
         steps: how many rows ahead.
         u: the future inputs, with `steps` rows. A batch shares them, unless they are a `PerRun`.
+            For a model from `jkf.series`, the future regressors, with the columns of every X.
         method: a `Method`.
 
     Returns:
@@ -93,6 +122,10 @@ def forecast(
     require_model(model)
     declare.require_belief("belief", belief)
     steps = options.count("steps", steps)
+    index, future = continued(index_of(belief), steps), None
+    if regressor_states(model).size:
+        model, u = with_regressors(model, u, steps), None
+        future = model.H
     batch = belief.mean.shape[:-1] if isinstance(belief, Gaussian) else ()
     if len(batch) > 1 or (isinstance(u, PerRun) and not batch):
         raise ValueError(
@@ -110,7 +143,10 @@ def forecast(
     else:
         result = _forecast(evolve(ready, prior=belief), u, plan, steps, dtype)
     announce(result.status, "forecast")
-    return evolve(result, _space=getattr(model, "state_space", None))
+    result = evolve(result, _space=getattr(model, "state_space", None), _H=future)
+    for holder in result, result.state, result.measurement:
+        dated(holder, index)
+    return result
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype", "per_run"))

@@ -16,6 +16,7 @@ from jkf._engine.outputs import LinearRow
 from jkf._engine.status import Status
 from jkf._gaussian.gaussian import Gaussian, spread_of
 from jkf._inference.frames import DataFrame, Labels, to_frame
+from jkf._model.dates import index_of
 from jkf._model.wrappers import PerStep
 from jkf._step.outliers.rules import only_skips_whole_rows
 from jkf._step.protocols import Form, OutlierRule
@@ -35,6 +36,7 @@ class Filtered(Record):
         predicted: a `Gaussian` with each row's moments before its measurement.
         last: the belief after the last row, to forecast from or to use as the next prior.
         log_likelihood: of all the measurements; -inf if the run failed.
+        log_likelihoods: each row's term in that sum, (T,); 0 for a row with no reading.
         status: a `Status`.
         innovation: y minus its prediction, (T, m); NaN where y is missing.
         innovation_cov: S, (T, m, m), lazy.
@@ -64,6 +66,7 @@ class Filtered(Record):
     _weights: Array | None  # (T, m); None without an outlier rule
     _space: Space | None
     _form: Form = static()
+    log_likelihoods: Array | None = None  # None only in a pickle of format 1
 
     @lazy
     def innovation_cov(self) -> Array:
@@ -92,12 +95,14 @@ class Filtered(Record):
         """Return a pandas DataFrame of the means, standard deviations, innovations and NIS.
 
         Args:
-            index: one label per row. A batch gets a second index level for its sequences.
+            index: one label per row; by default the index of y, if that was a pandas table. A
+                batch gets a second index level for its sequences.
             names: the states' names; by default x0, x1 and so on.
         """
         more = {"innovation": self.innovation, "nis": self.nis, "rejected": self.rejected}
         if not only_skips_whole_rows(self._rule):
             more["weight"] = self.weights
+        index = index_of(self) if index is None else index
         return to_frame(self.mean, self.cov, index, names, more, self._space)
 
     def __repr__(self) -> str:
@@ -146,6 +151,7 @@ class Smoothed(Record):
         cross_cov: Cov(x_k, x_{k-1}), (T, n, n). The first row's is with x_0, or 0 under a
             `Diffuse` prior, which has no x_0.
         log_likelihood: the filter's.
+        log_likelihoods: each row's term in it, (T,).
         status: a `Status`.
         weights: the weight that the filter gave each reading, as in `Filtered`, (T, m).
     """
@@ -157,11 +163,13 @@ class Smoothed(Record):
     status: Status
     _space: Space | None
     weights: Array | None = None
+    log_likelihoods: Array | None = None
 
     def to_dataframe(
         self, index: Labels | None = None, *, names: Sequence[str] | None = None
     ) -> DataFrame:
         """Return a pandas DataFrame of the means and standard deviations, as `Filtered` does."""
+        index = index_of(self) if index is None else index
         return to_frame(self.mean, self.cov, index, names, {}, self._space)
 
     def __repr__(self) -> str:

@@ -67,10 +67,18 @@ def sum_of_powers(a: Power, source: Array) -> tuple[Array, Array]:
 
 
 def solve_lyapunov(a: Power, source: Array) -> Array:
-    """Solve x = a x a' + source for a stable `a`, with derivatives of every order."""
+    """Solve x = a x a' + source for a stable `a`, with derivatives of every order.
+
+    The answer is NaN if `a` is not stable.
+    """
+
+    def solve(a: Power, b: Array) -> Array:
+        total, stable = sum_of_powers(a, b)
+        return jnp.where(stable, total, jnp.nan)
+
     return lax.custom_linear_solve(
         lambda x: x - carried(a.matrix, x),
         source,
-        solve=lambda _, b: sum_of_powers(a, b)[0],
-        transpose_solve=lambda _, b: sum_of_powers(a.transposed(), b)[0],
+        solve=lambda _, b: solve(a, b),
+        transpose_solve=lambda _, b: solve(a.transposed(), b),
     )

@@ -20,10 +20,12 @@ from jkf._base.arrays import (
 )
 from jkf._base.records import Record, evolve, is_traced, static
 from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._model.dates import dated, index_of, warn_of_bad_dates
 from jkf._model.declare import matrix_shape
 from jkf._model.gaps import require_numbers
-from jkf._model.models import LinearModel, Model, require_model
+from jkf._model.models import LinearModel, Model, per_step_fields, require_model
 from jkf._model.precision import warn_if_digits_are_lost
+from jkf._model.structural import StructuralModel
 from jkf._model.wrappers import PerRun, map_inputs
 
 
@@ -59,7 +61,7 @@ class Data(Record):
 def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True) -> Data:
     """Check `y` and `u` against each other. `trust_r` is false while R is only a first guess."""
     require_model(model)
-    y = read_measurements(y)
+    index, y = index_of(y), read_measurements(y)
     if y.ndim not in (1, 2, 3):
         raise ValueError(
             f"y must have shape (T, m), (T,) or (N, T, m), but it has {y.shape}. "
@@ -87,7 +89,16 @@ def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True
     same_gaps = None if values is None else bool((np.isnan(values) == np.isnan(values[:1])).all())
     data = Data(cast("y", y, dtype), typed_inputs(model, u, dtype), per_run, same_gaps)  # type: ignore[arg-type]
     vars(data).update(warned=warned)
-    return data
+    if index is not None:
+        warn_of_bad_dates(index, steps_are_equal=_steps_are_equal(model, u))
+    return dated(data, index)
+
+
+def _steps_are_equal(model: Model, u: PyTree) -> bool:
+    """Say whether the model has no way to allow for steps of different lengths."""
+    if isinstance(model, StructuralModel):
+        return not all(part.is_regression for part in model._parts)
+    return not per_step_fields(model) and (u is None or isinstance(model, LinearModel))
 
 
 def read_measurements(y: ArrayLike, name: str = "y") -> HostOrDevice:

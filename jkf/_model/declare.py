@@ -14,7 +14,9 @@ from jkf._gaussian.covariance import check_covariance, full
 from jkf._gaussian.diffuse import Belief, Diffuse, plain_if_pinned
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.spread import PartlyDiffuse
+from jkf._gaussian.stationary import Stationary
 from jkf._model.functions import error_size
+from jkf._model.stationary import require_stable
 from jkf._model.wrappers import Blocks, PerRun, PerStep
 
 Fields = dict[str, PyTree]
@@ -46,7 +48,9 @@ def linear(fields: Fields, changed: Collection[str]) -> Fields:
         require_size(name, fields[name], n, f"F has {n} states")
     for name in ("R", "r_mean"):
         require_size(name, fields[name], m, f"H has {m} rows")
-    return fields | {"prior": checked_belief("prior", fields["prior"], n, None)}
+    prior = checked_belief("prior", fields["prior"], n, None)
+    require_stable("prior", prior, fields, n)
+    return fields | {"prior": prior}
 
 
 def nonlinear(fields: Fields, changed: Collection[str]) -> Fields:
@@ -206,9 +210,11 @@ def require_size(name: str, field: FieldLike, size: int, why: str) -> None:
 
 
 def require_belief(name: str, belief: Any) -> None:
-    """Refuse anything but a Gaussian or a Diffuse."""
-    if not isinstance(belief, Gaussian | Diffuse):
+    """Refuse anything but a Gaussian, a Diffuse or a Stationary."""
+    if not isinstance(belief, Belief):
         fix = "Pass its .last." if hasattr(belief, "last") else "Pass jkf.Gaussian(mean, cov)."
+        if belief is Stationary:
+            fix = "Write jkf.Stationary(), with the brackets."
         if isinstance(belief, tuple) and belief and isinstance(belief[0], Gaussian):
             fix = "jkf.update returns a pair: write belief, row = jkf.update(...)."
         raise TypeError(f"{name} must be a jkf.Gaussian, not a {type(belief).__name__}. {fix}")
@@ -216,6 +222,13 @@ def require_belief(name: str, belief: Any) -> None:
 
 def checked_belief(name: str, belief: Any, n: int | None, space: Any) -> Belief:
     """Return one belief with a full covariance. `n` is None for a nonlinear model."""
+    if isinstance(belief, Stationary):
+        if n is None:
+            raise ValueError(
+                f"{name} is Stationary, which needs a LinearModel. Use a jkf.Gaussian, such as the "
+                "mean and covariance of a long run from jkf.simulate."
+            )
+        return belief
     if isinstance(belief, Gaussian) and isinstance(belief._spread, PartlyDiffuse):
         belief = plain_if_pinned(belief, always=n is None)
     if n is None and (isinstance(belief, Diffuse) or isinstance(belief._spread, PartlyDiffuse)):

@@ -12,6 +12,7 @@ from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
+from jkf._model.stationary import is_stationary
 from jkf._model.wrappers import Blocks, PerStep
 from jkf.spaces import Space
 
@@ -26,6 +27,8 @@ def _fill(model: AnyRecord, fields: dict[str, PyTree], checked: bool) -> AnyReco
     """Set a model's fields, and note whether the checks could read its covariances."""
     prior = fields["prior"]
     checked = checked and not is_traced((fields["Q"], fields["R"], prior))
+    if is_stationary(prior):  # it depends on these too
+        checked = checked and not is_traced((fields["F"], fields["B"]))
     if checked and isinstance(prior, Gaussian):  # it may have been made under jit, unchecked
         cov = readable(prior.cov)
         checked = cov is not None and bool((cov.diagonal() >= 0).all())
@@ -53,7 +56,7 @@ class LinearModel(Record):
         Q: the covariance of the process noise.
         H: the measurement matrix, (m, n).
         R: the covariance of the measurement noise. A channel of infinite variance is ignored.
-        prior: a `Gaussian` or a `Diffuse`.
+        prior: a `Gaussian`, a `Diffuse` or `Stationary()`.
         B: the input's effect on the state, (n, k).
         D: the input's effect on the measurement, (m, k).
         q_mean: the mean of the process noise, (n,).
@@ -160,6 +163,7 @@ def require_model(model: Any, name: str = "model") -> None:
     """Refuse anything but a model."""
     if not isinstance(model, LinearModel | NonlinearModel):
         hint = " Pass its .model." if hasattr(type(model), "model") else ""
+        hint = getattr(type(model), "_instead", hint)
         raise TypeError(
             f"{name} must be a jkf.LinearModel or a jkf.NonlinearModel, not a "
             f"{type(model).__name__}.{hint}"

@@ -13,10 +13,13 @@ from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import compact, full
 from jkf._gaussian.diffuse import Belief, Diffuse, diffuse_belief
 from jkf._gaussian.gaussian import Gaussian
-from jkf._linalg.products import matvec, symmetrise
+from jkf._linalg.bands import Bands, pattern, product
+from jkf._linalg.products import matmul, matvec, symmetrise
 from jkf._model import declare, functions
 from jkf._model.models import LinearModel, Model, per_step_fields
+from jkf._model.stationary import is_stationary, resolved
 from jkf._model.wrappers import Blocks, PerStep, without_blocks
+from jkf._xla.limits import is_small
 from jkf.spaces import Angles, Space
 
 
@@ -33,6 +36,7 @@ class Map(NamedTuple):
     source: Space
     target: Space
     reverse_only: bool = False  # whether the function has a custom_vjp, and so no forward mode
+    bands: Bands | None = None  # where `matrix` can be other than zero, if that is known
 
     def __call__(self, x: Array, deviation: Array | None = None) -> Array:
         """Return the image of `x` when the noise is `deviation` from its mean."""
@@ -43,6 +47,13 @@ class Map(NamedTuple):
             return self.function(x, jnp.zeros(self.noises, x.dtype) if noise is None else noise)
         value = self.function(x)
         return value if noise is None else self.target.plus(value, noise)
+
+    def times(self, matrix: Array) -> Array:
+        """Return the product of a linear map's own matrix with another."""
+        assert self.matrix is not None
+        if self.bands is None or is_small(len(matrix)):
+            return matmul(self.matrix, matrix)
+        return product(self.bands, self.matrix, matrix)
 
     def jacobian(self, function: Callable[[Array], Array], at: Array) -> Array:
         """Return the Jacobian of a function that calls this map."""
@@ -134,6 +145,10 @@ def _equation(model: Model, names: _Names, state: Array, u: PyTree) -> Equation:
         if field is not None and not isinstance(field, PerStep)
     }
 
+    bands = getattr(model, "_bands", None) if names is _MOTION else None
+    if bands is not None:  # so that every product with F gives it the same derivatives
+        constant["F"] = jnp.where(pattern(bands), constant["F"], 0)
+
     def at(row: dict[str, Array], u: PyTree) -> Map:
         now = constant | {name: shaped(name, row[name]) for name in fields if name in row}
 
@@ -144,7 +159,7 @@ def _equation(model: Model, names: _Names, state: Array, u: PyTree) -> Equation:
             return value + matvec(now[names.inputs], u.reshape(-1)) if reads_u else value
 
         cov, mean, matrix = now[names.cov], now.get(names.mean), now.get(names.matrix)
-        return Map(image, cov, mean, enters, matrix, source, target, reverse_only)
+        return Map(image, cov, mean, enters, matrix, source, target, reverse_only, bands)
 
     return Equation(at, constant, shaped, width, size, noises, target, reads_u, enters)
 
@@ -197,8 +212,8 @@ def start(belief: Belief, dtype: np.dtype) -> Gaussian:
     """Return a checked prior or belief in the run's type."""
     if isinstance(belief, Diffuse):
         return diffuse_belief(belief, dtype)
-    belief = declare.with_type("belief", belief, dtype)
-    return evolve(belief, cov=symmetrise(belief.cov))
+    typed = declare.with_type("belief", belief, dtype)
+    return evolve(typed, cov=symmetrise(typed.cov))
 
 
 class System(NamedTuple):
@@ -209,6 +224,7 @@ class System(NamedTuple):
     sensor: Equation
     varying: dict[str, Array]
     linear: bool
+    stationary: bool = False  # whether the prior was solved for, and is NaN if F is not stable
 
 
 def system(
@@ -222,12 +238,13 @@ def system(
                 f"{name} is a PerStep with {len(rows)} rows, but the run has {steps}. "
                 "Give it one row per step."
             )
-    prior = start(model.prior, dtype)
+    prior = start(resolved(model.prior, vars(model), dtype), dtype)
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), u)
     equations = motion(model, prior.mean, row), sensor(model, prior.mean, row)
     if must_read_u:
         require_reader(model, u, any(equation.reads_u for equation in equations))
-    return System(prior, *equations, varying, isinstance(model, LinearModel))
+    linear = isinstance(model, LinearModel)
+    return System(prior, *equations, varying, linear, is_stationary(model.prior))
 
 
 def require_reader(model: Model, u: PyTree, read: bool) -> None:

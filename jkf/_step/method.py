@@ -90,6 +90,9 @@ class Plan(Record):
     parallel: bool = static()
     validate: bool = static(default=True)  # whether the run must check the model's covariances
     monitored: bool = static(default=True)  # whether it must estimate its own rounding
+    # Whether a likelihood may come from a shortcut alone. If its status is not ok, the caller then
+    # runs again without this.
+    provisional: bool = static(default=False)
 
     def form(self, belief: Gaussian) -> Form:
         """Return the form that can carry this belief."""

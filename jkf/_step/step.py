@@ -8,14 +8,16 @@ from jax import Array
 
 from jkf._gaussian.gaussian import LOG_TWO_PI
 from jkf._gaussian.spread import PartlyDiffuse, Spread, base_of, finite_cov, from_base
+from jkf._linalg import bands
 from jkf._model.system import Map
+from jkf._step.forms.covariance import CovarianceForm
 from jkf._step.method import Plan
 from jkf._step.outliers.rules import only_skips_whole_rows
 from jkf._step.outliers.weighting import apply_rule
 from jkf._step.protocols import Affine, Form, Rounding
 from jkf._step.sensors import difference, masked
 from jkf._xla import control
-from jkf._xla.limits import CHEAP_UPDATE
+from jkf._xla.limits import CHEAP_UPDATE, is_small
 from jkf._xla.loops import in_any_run
 
 
@@ -62,7 +64,13 @@ def predict(plan: Plan, form: Form, f: Map, state: State) -> tuple[State, Affine
         mean = f.target.plus(local.value, jnp.zeros(len(local.matrix), local.value.dtype))
     if isinstance(state.spread, PartlyDiffuse):
         mean = jnp.where(state.spread.at_first_row, before, mean)
-    return State(*from_base(mean, form.predict(state.spread, local.matrix, local.noise))), local
+    if f.bands is not None and isinstance(form, CovarianceForm) and not is_small(len(mean)):
+        spread: Spread = (
+            bands.sandwich(f.bands, local.matrix, finite_cov(state.spread)) + local.noise
+        )
+    else:
+        spread = form.predict(state.spread, local.matrix, local.noise)
+    return State(*from_base(mean, spread)), local
 
 
 def update(

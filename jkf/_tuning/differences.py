@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jkf._base.records import evolve
 from jkf._base.threads import cores, in_threads
 from jkf._step.outliers.rules import only_skips
 from jkf._tuning import layout, objective
@@ -22,14 +23,23 @@ _MOST_PARAMETERS = 20  # above this, one exact gradient is cheaper than so many 
 def by_values(problem: Problem, parameters: int) -> bool:
     """Say whether differences of the loss are accurate here, and cheaper than its gradient."""
     smooth = problem.data.y.dtype == np.float64 and not only_skips(problem.plan.outliers)
-    large = problem.linearised >= _FEWEST_STATES and problem.mesh is None
-    return smooth and large and 0 < parameters <= _MOST_PARAMETERS
+    large = problem.linearised >= _FEWEST_STATES or problem.has_shortcut
+    return smooth and large and problem.mesh is None and 0 < parameters <= _MOST_PARAMETERS
 
 
 def points_at(problem: Problem, coordinates: list[np.ndarray]) -> list[Point]:
     """Evaluate the loss alone at each of these, using every core."""
-    calls = [(problem, z) for z in coordinates]
-    return jax.device_get(in_threads(objective.without_gradient, calls, cores()))
+
+    def evaluate(problem: Problem, coordinates: list[np.ndarray]) -> list[Point]:
+        calls = [(problem, z) for z in coordinates]
+        return jax.device_get(in_threads(objective.without_gradient, calls, cores()))
+
+    if not problem.has_shortcut:
+        return evaluate(problem, coordinates)
+    # The augmented filter is then compiled only if some point needs it.
+    points = evaluate(evolve(problem, plan=evolve(problem.plan, provisional=True)), coordinates)
+    again = iter(evaluate(problem, [point.z for point in points if not point.diagnostics.status]))
+    return [point if point.diagnostics.status else next(again) for point in points]
 
 
 def sizes_of(problem: Problem, z: np.ndarray) -> np.ndarray:

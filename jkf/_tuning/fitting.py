@@ -19,11 +19,12 @@ from jkf._base.sharding import read_mesh
 from jkf._base.types import ArrayLike, InputsLike, PyTree
 from jkf._base.verbs import quick_verb
 from jkf._base.warn import warn
+from jkf._engine import wide_start
 from jkf._engine.truth import read_truth
-from jkf._gaussian.diffuse import Diffuse
-from jkf._model.data import read_data
-from jkf._model.models import Model, NonlinearModel, require_model
-from jkf._step.method import Method, plan_for
+from jkf._model.declare import matrix_shape
+from jkf._model.models import LinearModel, NonlinearModel
+from jkf._step.method import Method
+from jkf._switching.either import AnyModel, plan_for, read_data, require_model
 from jkf._tuning import differences, layout, objective
 from jkf._tuning.objective import Point, Problem, WithNoise
 from jkf._tuning.result import Fit
@@ -36,7 +37,7 @@ from jkf._tuning.uncertainty import at_optimum
 
 @quick_verb
 def fit(
-    build: Callable[[PyTree], Model],
+    build: Callable[[PyTree], AnyModel],
     params: PyTree,
     y: ArrayLike,
     u: InputsLike = None,
@@ -54,7 +55,7 @@ def fit(
     """Find the parameters that maximise the innovation log-likelihood of `build(params)`.
 
     Args:
-        build: makes a model from parameters, which it sees as plain arrays.
+        build: makes a model, or a `SwitchingModel`, from parameters that it sees as plain arrays.
         params: the start: any pytree, whose leaves may be wrapped in `Positive`, `Covariance`,
             `Between`, `Stable`, `Invertible` or `Probabilities`. Or an earlier `Fit`, to go on
             from its estimates under its constraints.
@@ -98,7 +99,7 @@ def fit(
 
 
 def _problem(
-    build: Callable[[PyTree], Model],
+    build: Callable[[PyTree], AnyModel],
     params: PyTree,
     y: ArrayLike,
     u: InputsLike,
@@ -126,7 +127,7 @@ def _problem(
     dtype = float_type(data.y)
     partial = False
     if truth is not None:
-        n = model.prior.n if isinstance(model.prior, Diffuse) else len(model.prior.mean)
+        n = matrix_shape(model.F)[0] if isinstance(model, LinearModel) else len(model.prior.mean)
         space = getattr(model, "state_space", None)
         truth, partial = read_truth(truth, (*data.y.shape[:-1], n), dtype, space)
     elif (values := readable(data.y)) is not None and np.isnan(values).all():
@@ -141,8 +142,9 @@ def _problem(
     params = layout.with_type(params, dtype)
     build = build if isinstance(build, WithNoise) else seal(build)
     states = len(model.prior.cov) if isinstance(model, NonlinearModel) else 0
+    shortcut = truth is None and wide_start.applies(model, data, plan)
     return Problem(
-        build, params, data, plan, truth, seal(penalty), read_mesh(mesh), partial, states
+        build, params, data, plan, truth, seal(penalty), read_mesh(mesh), partial, states, shortcut
     )
 
 
@@ -213,10 +215,17 @@ def _traced_search(
     problem: Problem, z: Array, free: Array, optimizer: Optimizer | None, max_steps: int
 ) -> list[PyTree]:
     """Search in compiled code. The result's derivatives are those of the optimum."""
-    constant = lax.stop_gradient(problem)
-    search = Search(constant, free, max_steps, True, lambda _: None)
-    first = search.evaluate(z)
-    outcome = rounds.minimise(search, search.begin(first), _descend(optimizer))
+
+    def minimise(problem: Problem, z: Array, free: Array, optimizer: Optimizer | None) -> PyTree:
+        search = Search(problem, free, max_steps, True, lambda _: None)
+        first = search.evaluate(z)
+        return first, rounds.minimise(search, search.begin(first), _descend(optimizer))
+
+    # `vmap` would make every search wait at each loop for the slowest. A CPU gains too little from
+    # vectorising to repay that, so there the searches of a batch run in turn.
+    if jax.default_backend() == "cpu":
+        minimise = jax.custom_batching.sequential_vmap(minimise)
+    first, outcome = minimise(*lax.stop_gradient((problem, z)), free, optimizer)
     best, steps, history = outcome.state
     z, value = at_optimum(
         problem, best.z, best.diagnostics.log_likelihood, free & ~outcome.boundary

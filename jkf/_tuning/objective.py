@@ -21,8 +21,7 @@ from jkf._base.records import Record, evolve, static
 from jkf._base.sharding import sharded
 from jkf._base.types import PyTree
 from jkf._engine import driver
-from jkf._engine.batches import each_sequence, system_for
-from jkf._engine.diffuse_gradient import likelihood_runner
+from jkf._engine.batches import each_sequence
 from jkf._engine.status import Status, failed
 from jkf._engine.truth import state_error
 from jkf._gaussian.gaussian import LOG_TWO_PI
@@ -30,9 +29,12 @@ from jkf._gaussian.spread import cov_of, projected_variances
 from jkf._linalg.products import diagonal
 from jkf._model.data import Data
 from jkf._model.models import Model
-from jkf._model.staged import staged_call, staged_for
+from jkf._model.staged import staged_call
+from jkf._model.structural import StructuralModel, with_variances
 from jkf._model.wrappers import Blocks, PerStep
 from jkf._step.method import Plan
+from jkf._switching import either
+from jkf._switching.either import AnyModel, likelihood_runner, staged_for, system_for
 from jkf._tuning.constraints import times
 from jkf._tuning.layout import natural
 
@@ -43,7 +45,7 @@ Numbers: TypeAlias = Any
 class Problem(Record):
     """What is to be fitted. A `Fit` keeps this, with the user's own functions in it."""
 
-    build: Callable[[PyTree], Model]
+    build: Callable[[PyTree], AnyModel]
     params: PyTree  # of constraints
     data: Data
     plan: Plan
@@ -52,10 +54,11 @@ class Problem(Record):
     mesh: Mesh | None = static()
     partial_truth: bool = static(default=False)
     linearised: int = static(default=0)  # the number of states, if the model is nonlinear
+    has_shortcut: bool = static(default=False)  # whether `wide_start` applies to the likelihood
 
 
 class WithNoise(Record):
-    """The `build` of `tune`: it puts the parameters "Q" and "R" into a model."""
+    """The `build` of `tune`: it puts "R", and "Q" or the components' variances, into a model."""
 
     model: Model
 
@@ -67,14 +70,23 @@ class WithNoise(Record):
                 return evolve(old, array=times(old.array, new))
             return evolve(old, cov=new) if isinstance(old, Blocks) else new
 
-        return {name: field(getattr(self.model, name), params[name]) for name in "QR"}
+        return {
+            name: field(getattr(self.model, name), params[name]) for name in "QR" if name in params
+        }
+
+    def tied(self, params: dict[str, Array]) -> Model:
+        """Return the model with its components' new variances, if it has components."""
+        if not isinstance(self.model, StructuralModel):
+            return self.model
+        return with_variances(self.model, {name: params[name] for name in self.model._variances})
 
     def __call__(self, params: dict[str, Array]) -> Model:
-        return self.model.replace(**self.fields(params))
+        return self.tied(params).replace(**self.fields(params))
 
 
 def _noise_at(build: WithNoise, params: PyTree, z: Array) -> Model:
-    return evolve(build.model, **build.fields(natural(params, z)))
+    values = natural(params, z)
+    return evolve(build.tied(values), **build.fields(values))
 
 
 def staged(problem: Problem, z: Array) -> Problem:
@@ -140,7 +152,8 @@ def _per_sequence(problem: Problem, z: Array, data: Data, truth: Array | None) -
     system, plan = system_for(model, data), problem.plan
 
     def terms(row: driver.Row) -> tuple[Array, Array | None]:
-        below_resolution = _below_resolution(row).astype(jnp.int32)
+        below = [_below_resolution(own) for own in either.rows_of(row)]
+        below_resolution = jnp.stack(below).any().astype(jnp.int32)
         if truth is None:
             return below_resolution, None
         belief = row.filtered.mean, cov_of(row.filtered.spread)
@@ -153,7 +166,7 @@ def _per_sequence(problem: Problem, z: Array, data: Data, truth: Array | None) -
         if truth is None:
             run = likelihood_runner(model, data, system, plan, terms)(inputs)
         else:
-            run = driver.run(system, plan, inputs, add=terms)
+            run = either.run(system, plan, inputs, add=terms)
         below_resolution, density = run.totals
         score = run.log_likelihood if truth is None else density
         score = jnp.where(failed(run.status), -jnp.inf, score)

@@ -12,12 +12,14 @@ from jax.sharding import Mesh
 from jkf._base import options
 from jkf._base.arrays import readable
 from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._base.verbs import quick_verb
 from jkf._engine.batches import system_for
 from jkf._gaussian.covariance import compact, full
 from jkf._linalg.products import diagonal
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model, require_model
 from jkf._model.staged import staged_for
+from jkf._model.structural import StructuralModel
 from jkf._model.wrappers import Blocks, PerStep
 from jkf._step.method import Method
 from jkf._tuning.constraints import Constraint, Covariance, Factor, Fixed, Positive, Scaled
@@ -28,6 +30,7 @@ from jkf._tuning.result import Fit
 _STRUCTURES = ("scale", "diagonal", "full", "fixed")  # the first three by the field's rank
 
 
+@quick_verb
 def tune(
     model: Model,
     y: ArrayLike,
@@ -61,7 +64,8 @@ def tune(
     Returns:
         A `Fit`. Its `params` and `stderr` have the keys "Q" and "R", in natural units: a matrix for
         "full", a vector for "diagonal", and otherwise the field's own shape, or for a `PerStep`
-        the factor on it. For `Blocks` they describe one block.
+        the factor on it. For `Blocks` they describe one block. For a model from `jkf.series`,
+        each component's variance is there by name, in place of "Q".
     """
     require_model(model)
 
@@ -69,10 +73,11 @@ def tune(
         data = read_data(model, y, u, trust_r=False)
         return len(jax.eval_shape(_noise_sizes, staged_for(model, data), data)[name])
 
-    params = {
-        "Q": _parameter("Q", model.Q, Q, size),
-        "R": _parameter("R", model.R, R, size),
-    }
+    if isinstance(model, StructuralModel):
+        params = _component_variances(model, Q)
+    else:
+        params = {"Q": _parameter("Q", model.Q, Q, size)}
+    params["R"] = _parameter("R", model.R, R, size)
     return fit(
         WithNoise(model),
         params,
@@ -88,6 +93,18 @@ def tune(
         mesh=mesh,
         progress=progress,
     )
+
+
+def _component_variances(model: StructuralModel, structure: str | None) -> dict[str, Constraint]:
+    if structure not in (None, "diagonal", "fixed"):
+        options.choice("Q", structure, _STRUCTURES)
+        raise ValueError(
+            f"Q cannot be {structure!r} for a model from jkf.series, whose components tie its "
+            "entries. Leave Q out to tune their variances. To untie them, tune "
+            "model.replace(Q=model.Q)."
+        )
+    kind = Fixed if structure == "fixed" else Positive
+    return {name: kind(variance) for name, variance in model._variances.items()}
 
 
 def _noise_sizes(model: Model, data: Data) -> dict[str, Array]:

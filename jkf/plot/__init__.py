@@ -4,11 +4,13 @@ It needs matplotlib, which is jkf's `plot` extra. Without `ax`, each makes a new
 """
 
 from jkf.plot._consistency import autocorrelation, innovations, nees, nis
+from jkf.plot._series import components
 from jkf.plot._states import estimate, track
 from jkf.plot._tuning import history, noise_ratio
 
 __all__ = [
     "autocorrelation",
+    "components",
     "estimate",
     "history",
     "innovations",

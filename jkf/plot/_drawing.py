@@ -6,6 +6,7 @@ import numpy as np
 
 from jkf._base import options
 from jkf._base.arrays import as_array
+from jkf._model.dates import index_of, places
 
 Axes: TypeAlias = Any  # matplotlib is optional, so its types cannot be named
 MAIN, ALARM, QUIET = "tab:blue", "tab:red", "0.45"
@@ -13,13 +14,16 @@ _HEADROOM = 0.15  # of the data's range, so that the legend covers none of it
 
 
 def axes(ax: Axes) -> Axes:
-    if ax is not None:
-        return ax
+    return stacked_axes(1)[0] if ax is None else ax
+
+
+def stacked_axes(count: int) -> Axes:
+    """Return the axes of a new figure, one above the other."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("jkf.plot needs matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(count, sharex=True, squeeze=False, layout="constrained")[1][:, 0]
 
 
 def require(name: str, value: Any, *kinds: type) -> None:
@@ -50,7 +54,12 @@ def read_rows(name: str, value: Any, count: int) -> np.ndarray:
     return array.reshape(count, -1)
 
 
-def read_times(times: Any, count: int) -> np.ndarray:
+def read_times(times: Any, count: int, result: object = None) -> np.ndarray:
+    """Return the rows' places: `times`, or else the index that the `result` carries."""
+    if times is None and (index := index_of(result)) is not None:
+        times = places(index)
+    elif type(times).__name__ == "PeriodIndex":
+        times = places(times)
     if times is not None and len(times) != count:
         raise ValueError(f"times must have {count} entries, one per row, not {len(times)}.")
     return np.arange(count) if times is None else np.asarray(times)

@@ -49,12 +49,13 @@ def estimate(
         component: which one.
         y: measurements of that component, (T,), to show as dots.
         truth: the true states, (T, n).
-        times: the rows' places on the horizontal axis.
+        times: the rows' places on the horizontal axis; by default the dates of y.
         sigmas: the band's half-width in standard deviations.
         ax: the axes to draw on.
     """
     mean, cov = _moments(result)
-    k, times, ax = column("component", component, mean), read_times(times, len(mean)), axes(ax)
+    k, times = column("component", component, mean), read_times(times, len(mean), result)
+    ax = axes(ax)
     width, shown = sigmas * np.sqrt(np.maximum(cov[:, k, k], 0)), [mean[:, k]]
     ax.plot(times, mean[:, k], color=MAIN, label="estimate")
     shade(ax, times, mean[:, k] - width, mean[:, k] + width, f"{sigmas:g} sigma")

@@ -1,4 +1,4 @@
-"""The search for a large nonlinear model with few parameters, which compiles only the loss.
+"""The search for a large model with few parameters, which compiles only the loss.
 
 The exact gradient of such a model takes many seconds to compile, and as long to run as ten losses.
 Differences of the loss give the same directions sooner, and run on every core. This search only
