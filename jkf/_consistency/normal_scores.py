@@ -44,6 +44,6 @@ def normal_scores(row: Predictions, used: Array) -> tuple[Array, Array]:
         return earlier, white, innovation * safe_sqrt(reciprocal(diagonal(S), used))
 
     earlier, white, scaled = jax.vmap(in_mode)(row.innovations, row.covs)
-    logs = row.logs[:, None] + jnp.stack([earlier, jnp.zeros_like(earlier)])
+    logs = row.logs[None, :, None] + jnp.stack([earlier, jnp.zeros_like(earlier)])
     scores = jnp.where(used[None, :], jax.vmap(_score)(logs, jnp.stack([white, scaled])), 0)
     return scores[0], scores[1]
