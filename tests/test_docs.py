@@ -22,6 +22,7 @@ PRINTS = {
     "tutorial.md": ["(500, 2) (500, 2, 2)", "NOT consistent", ": converged", "\nConsistent"],
     "conventions.md": ["(2, 3, 1)", "inf 1.", "False 1", "S is singular"],
     "tuning.md": [": converged", "offset"],
+    "time-series.md": [": converged", "level", "2025-01-01", ": converged", "ma[0]"],
     "consistency.md": ["Consistent", "NOT consistent", "Overconfident"],
     "numerics.md": ["float64"],
     "nonlinear.md": ["2.496", "1.999"],

@@ -1,10 +1,12 @@
 """`jkf.series`, against statsmodels and the results from Stata that it ships."""
 
 import pickle
+import re
 
 import jax
 import numpy as np
 import pytest
+import scipy.fft
 import statsmodels.api as sm
 from matplotlib.figure import Figure
 from statsmodels.tsa.statespace.initialization import Initialization
@@ -196,3 +198,20 @@ def test_a_second_component_of_a_kind_gets_its_own_names_and_float32_stays_float
 def test_a_bad_component_is_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.slow
+def test_the_bayesian_example_matches_a_quadrature(capsys, float32):
+    from examples import bayesian_level
+
+    bayesian_level.main()
+    printed = re.findall(r"^\w+: (\S+) \+/- (\S+)$", capsys.readouterr().out, re.MULTILINE)
+    # The differences of y are an MA(1), whose covariance a sine transform makes diagonal.
+    power = scipy.fft.dst(np.diff(bayesian_level.readings()), type=1, norm="ortho") ** 2
+    grid = np.stack(np.meshgrid(*[np.linspace(0.01, 2, 150)] * 2)).reshape(2, -1, 1)
+    variances = grid[0] ** 2 + grid[1] ** 2 * (2 - 2 * np.cos(np.pi * np.arange(1, 100) / 100))
+    cost = (np.log(variances) + power / variances).sum(1) / 2 + (grid**2).sum((0, 2)) / 8
+    for (mean, deviation), values in zip(np.array(printed, float), grid[..., 0], strict=True):
+        weights = np.exp(cost.min() - cost)
+        assert abs(mean - np.average(values, weights=weights)) < 0.15 * deviation
+        assert deviation == pytest.approx(np.cov(values, aweights=weights) ** 0.5, rel=0.15)

@@ -3,7 +3,7 @@
 It needs matplotlib, which is jkf's `plot` extra. Without `ax`, each makes a new figure.
 """
 
-from jkf.plot._consistency import autocorrelation, innovations, nees, nis
+from jkf.plot._consistency import autocorrelation, innovations, nees, nis, rmse
 from jkf.plot._series import components
 from jkf.plot._states import estimate, track
 from jkf.plot._tuning import history, noise_ratio
@@ -17,6 +17,7 @@ __all__ = [
     "nees",
     "nis",
     "noise_ratio",
+    "rmse",
     "track",
 ]
 

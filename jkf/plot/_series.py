@@ -36,6 +36,7 @@ def components(
         estimate(share, times=times, sigmas=sigmas, ax=panel).set_ylabel(name)
     for panel in panels[:-1]:
         panel.set_xlabel("")
+    panels[0].legend(loc="best", fontsize="small", ncols=2)
     for panel in panels[1:]:
         panel.get_legend().remove()
     return list(panels)
