@@ -60,3 +60,41 @@ def test_rounding_after_a_diffuse_start_is_reported(verb, form, seeds, dtype, di
 )
 def test_rounding_that_only_a_later_row_exposes_is_reported(form, seed):
     assert outcome(jkf.filter, form, seed, np.float32) in ("right", "says so")
+
+
+EVERY, TWO = (0, 1, 2, 3), (0, 2)
+
+
+def _case(name, *values, slow=False):
+    return pytest.param(*values, id=name, marks=[pytest.mark.slow] if slow else [])
+
+
+@pytest.mark.parametrize(
+    ("verb", "form", "seeds", "dtype", "diffuse"),
+    [
+        _case("lasting error", jkf.filter, "joseph", [685], np.float64, ()),
+        _case("lasting error, standard", jkf.filter, "standard", [494], np.float64, ()),
+        _case("lasting error, diffuse", jkf.smooth, "joseph", [1283], np.float64, TWO),
+        _case("innovation", jkf.filter, "sqrt", [243, 280, 1109], np.float32, ()),
+        _case("estimate of the start", jkf.filter, "sqrt", [1392], np.float32, TWO),
+        _case("too much noise", jkf.smooth, "joseph", [1038], np.float64, ()),
+        _case("too much noise, float32", jkf.smooth, "joseph", [1008], np.float32, ()),
+        _case("too much noise, diffuse", jkf.smooth, "joseph", [391], np.float64, TWO),
+        _case("dropped pivot", jkf.smooth, "joseph", [1340], np.float64, ()),
+        _case("scan", jkf.filter, "parallel", [1128, 1355, 1382], np.float64, (), slow=True),
+        _case("scan back", jkf.smooth, "parallel", [1180, 1340, 1355], np.float64, (), slow=True),
+    ],
+)
+def test_each_kind_of_miss_is_reported(verb, form, seeds, dtype, diffuse):
+    assert {outcome(verb, form, k, dtype, diffuse) for k in seeds} <= {"right", "says so"}
+
+
+def test_the_information_form_keeps_a_covariance_between_a_pinned_state_and_a_wide_one():
+    assert outcome(jkf.smooth, "information", 1285, np.float64) == "right"
+
+
+@pytest.mark.parametrize(
+    ("seed", "dtype"), [(861, np.float64), (999, np.float64), (669, np.float32)]
+)
+def test_smoothing_is_right_where_a_diffuse_mean_starts_far_from_the_data(seed, dtype):
+    assert outcome(jkf.smooth, "joseph", seed, dtype, EVERY) == "right"

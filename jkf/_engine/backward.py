@@ -16,10 +16,12 @@ References:
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jkf._base.types import PyTree
 from jkf._engine.driver import Row
+from jkf._engine.precision import TOLERANCE
 from jkf._gaussian.spread import (
     PartlyDiffuse,
     Spread,
@@ -31,7 +33,7 @@ from jkf._gaussian.spread import (
 )
 from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.products import as_matrix, diagonal, matmul, matvec, outer, sandwich, symmetrise
-from jkf._linalg.tangents import flush
+from jkf._linalg.tangents import flush, negligible
 from jkf._model.system import System
 from jkf._step.protocols import Form, Update
 from jkf._step.step import State
@@ -161,16 +163,51 @@ def by_gain(back: Update, later: Spread, errors: Array) -> Step:
     return Step(back.shift, spread, matmul(later_cov, back.gain.T), loss / eps, errors)
 
 
+def proven_loss(system: System, link: ForwardRow, back: Update, later: Spread) -> Array:
+    """Return the `loss` that a step by the gain shows by being at odds with the process noise.
+
+    The smoothed noise x_later - F x cannot have a larger variance than Q. And no pivot of the
+    predicted covariance is less than that of Q, so such a one is zero only if it was rounded away.
+    """
+    (F, Q), G, C, later_cov = lax.stop_gradient(
+        (_motion(system, link), back.gain, finite_cov(back.spread), finite_cov(later))
+    )
+    left = np.eye(len(F), dtype=F.dtype) - matmul(F, G)
+    implied = (matmul(left, later_cov) * left + matmul(F, C) * F).sum(1)
+    variances = diagonal(later_cov)
+    terms = matvec(F * F, diagonal(C)) + matvec(left * left, variances) + diagonal(Q)
+    excess = implied - diagonal(Q) - rounding(F.dtype) * terms
+    pinned = variances > 0
+    if isinstance(later, PartlyDiffuse):
+        pinned &= (later.unknown == 0).all()
+    loss = (excess * reciprocal(variances, pinned)).max() / jnp.finfo(F.dtype).eps
+    own = Q if Q.ndim == 1 else ldl(as_matrix(Q)).pivots
+    dropped = (back.pivots == 0) & (own > negligible(F.dtype) * diagonal(Q))
+    return jnp.where(dropped.any(), jnp.inf, loss)
+
+
 def contradicts(gain: Step, adjoint: Step) -> Array:
     """Say whether the two steps differ by far more than the rounding in the gain's explains.
 
     The adjoint is no factor. So it can lose every digit on a row where a square-root filter loses
     few, and it then spoils the rows before, whose own `loss` does not show it.
     """
+    eps = jnp.finfo(gain.loss.dtype).eps
+    return _gap(gain, adjoint) > eps**0.5 + 10 * eps * gain.loss
+
+
+def differ(gain: Step, adjoint: Step) -> Array:
+    """Say whether the two steps differ by enough to matter, and by more than their own rounding."""
+    explained = 10 * jnp.finfo(gain.loss.dtype).eps * (gain.loss + adjoint.loss)
+    return _gap(gain, adjoint) > (TOLERANCE / 2) ** 2 + explained
+
+
+def _gap(gain: Step, adjoint: Step) -> Array:
+    """Return the largest difference between two steps, as a share of a variance."""
     gain, adjoint = lax.stop_gradient((gain, adjoint))
-    variances, eps = variances_of(gain.spread), jnp.finfo(gain.loss.dtype).eps
+    variances = variances_of(gain.spread)
     gaps = jnp.abs(variances_of(adjoint.spread) - variances) + (adjoint.shift - gain.shift) ** 2
-    return (gaps * reciprocal(variances, variances > 0)).max() > eps**0.5 + 10 * eps * gain.loss
+    return (gaps * reciprocal(variances, variances > 0)).max()
 
 
 def underflows(system: System, link: ForwardRow) -> Array:

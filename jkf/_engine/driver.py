@@ -186,7 +186,8 @@ class _Tally(NamedTuple):
         cause = jnp.where(self.cause > 0, self.cause, cause)
         if rejections is not None:
             rejections = rejections.after(self.good, row.evidence)
-        monitor = watched(self.monitor, job.system, job.plan, row, job.noiseless)
+        running = row._replace(filtered=visit.state)  # with a diffuse start's regression
+        monitor = watched(self.monitor, job.system, job.plan, running, job.noiseless)
         good = self.good + (cause == 0)
         return _Tally(self.sums.add(visit.terms), cause, good, monitor, rejections)
 
@@ -203,7 +204,10 @@ def watched(
     if not plan.monitored:
         return monitor
     states = row.before, row.predicted, row.filtered
-    return monitor.after(system.motion.space, states, row.motion, row.evidence, noiseless, repeats)
+    space, forms_s = system.motion.space, not plan.base_form.inverts_r
+    return monitor.after(
+        space, states, row.motion, row.evidence, noiseless, repeats, forms_s=forms_s
+    )
 
 
 def _in_turn(job: _Job, start: State, inputs: Inputs) -> tuple[State, _Tally, PyTree]:

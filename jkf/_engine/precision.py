@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._engine.status import Cause, Status, status_of
-from jkf._gaussian.spread import PartlyDiffuse, is_factored, variances_of
-from jkf._linalg.factor import reciprocal
-from jkf._linalg.products import diagonal, matvec
+from jkf._gaussian.spread import PartlyDiffuse, finite_cov, is_factored, variances_of
+from jkf._linalg.factor import ldl, reciprocal, rounding
+from jkf._linalg.products import as_matrix, diagonal, matvec, sandwich
 from jkf._model.functions import PreparedSpace
 from jkf._model.system import is_flat
 from jkf._step.protocols import Affine
@@ -25,7 +25,8 @@ TOLERANCE = 0.1  # standard deviations
 # A variance under this share of the one before the update belongs to a nearly noiseless reading.
 # The estimate is then that reading to its last digit, and no type could hold it better.
 _NOISELESS = 1e-4
-_NOTABLE = 1e-3  # a smaller relative error in a variance is not followed into the next row
+_UNIFORM = 12  # a rounding within a spacing has this many times less variance than its square
+_OVERSTATED = 10  # by a bound that pairs the worst channel with the worst state, typically
 _REFLECTIONS = 4  # how many roundings a row typically adds to the estimate of a diffuse start
 _LONGEST_GUESS = 100  # rows of memory that a lone step may assume
 
@@ -55,12 +56,12 @@ def _innovation_rounding(evidence: Evidence, spacings: Array) -> Array:
     return jnp.where(used, squares / jnp.where(used, pivots, 1), 0).max()
 
 
-def _variance_is_rounded(evidence: Evidence, new: State, Q: Array, noiseless: Array) -> Array:
+def _rounded_variances(evidence: Evidence, new: State, Q: Array, noiseless: Array) -> Array:
     after = _variances(new, np.inf)
     # A singular R takes variances to zero by right. Their errors matter only beside the next Q.
     limit = TOLERANCE * jnp.where(noiseless, after + Q, after)
     errors = evidence.rounding.variances
-    return ((errors > limit) & (errors > 0) & (~noiseless | (Q > 0))).any()
+    return (errors > limit) & (errors > 0) & (~noiseless | (Q > 0))
 
 
 def _unknown_underflows(state: State) -> Array | bool:
@@ -85,18 +86,44 @@ def _finite_part_is_rounded(evidence: Evidence, new: State, noiseless: Array) ->
     return (errors > jnp.maximum(TOLERANCE * lax.stop_gradient(variances), 0)).any() & ~noiseless
 
 
-def _is_exposed(
-    lost: Array, F: Array, predicted: Array, per_filtered: Array, factored: bool
+def _moved_by_innovation(
+    predicted: State, filtered: State, in_innovation: Array, spacings: Array
 ) -> Array:
-    """Say whether this row makes the rounding that the last one `lost` matter.
+    """Mark the states that the innovation's rounding moves by more than their own last digits.
 
-    An error that was small beside its variance is not so once the update has shrunk that, or the
-    variance of a correlated state. `per_filtered` holds the reciprocals of the updated variances.
+    K S K' is the variance that the update removes, which bounds that error without the gain.
     """
-    share = (matvec(F * F, lost) * reciprocal(predicted, predicted > 0)).max()
-    if factored:  # a factor's error is one in a standard deviation
-        share *= share
-    return share * (predicted * per_filtered).max() > 0.5
+    before, after = (
+        variances_of(spread.finite if isinstance(spread, PartlyDiffuse) else spread)
+        for spread in lax.stop_gradient((predicted.spread, filtered.spread))
+    )
+    limit = (_OVERSTATED * TOLERANCE) ** 2 * _variances(filtered, np.inf) + (2 * spacings) ** 2
+    return in_innovation * (before - after) > _UNIFORM * limit
+
+
+def _start_is_rounded(state: State) -> Array | bool:
+    """Judge the estimate of a diffuse start, whose equations have errors of eps times its size."""
+    if not isinstance(state.spread, PartlyDiffuse) or state.spread.regression is None:
+        return False
+    regression = lax.stop_gradient(state.spread.regression)
+    errors = matvec(regression.problem.terms, jnp.abs(regression.start[0]))
+    errors *= float(jnp.finfo(errors.dtype).eps)
+    share = _share_of_start(state.spread, _variances(state))
+    return jnp.square(errors).sum() * share > _UNIFORM * TOLERANCE**2
+
+
+def _lasting(evidence: Evidence, new: State) -> Array:
+    """Return the update's errors in the variances, if later updates will not shrink them.
+
+    An update shrinks an error along with its variance, unless the error is large beside the
+    variance of some combination of states. A reading leaves such a combination, with at most R.
+    """
+    errors, (_, H, R) = evidence.rounding.variances, lax.stop_gradient(evidence.sensor)
+    if is_factored(new.spread):  # a factor's error is one in a standard deviation
+        variances = _variances(new)
+        errors *= errors * reciprocal(variances, variances > 0)
+    thin = evidence.seen & (matvec(H * H, errors) > TOLERANCE * diagonal(R))
+    return jnp.where(thin.any(), errors, 0)
 
 
 def _nearly_noiseless(evidence: Evidence) -> Array:
@@ -115,7 +142,7 @@ class Monitor(NamedTuple):
     squares: Array  # of each state's rounding errors, in its standard deviations, fading with time
     memory: Array  # how many rounded predictions each state still remembers
     gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
-    lost: Array  # the rounding that the last update left in each variance, where it is notable
+    lost: Array  # the rounding that earlier updates left in each variance, where it lasts
     in_start: Array  # like `squares`, for the estimate of a diffuse start, but never fading
     cause: Array
     rows: Array  # how many came before the first in doubt
@@ -134,6 +161,8 @@ class Monitor(NamedTuple):
         evidence: Evidence,
         noiseless: Array,
         repeats: Array | None = None,
+        *,
+        forms_s: bool = True,
     ) -> "Monitor":
         """Return the monitor with one more row, or with so many `repeats` of it.
 
@@ -144,6 +173,7 @@ class Monitor(NamedTuple):
             evidence: the update's.
             noiseless: whether R is singular on any row.
             repeats: how many such rows there are, if not one.
+            forms_s: whether the evidence's pivots are those of S, and not just lower bounds.
         """
         _, F, Q = lax.stop_gradient(motion)
         predicted, filtered, Q = _variances(states[1]), _variances(states[2]), diagonal(Q)
@@ -162,24 +192,29 @@ class Monitor(NamedTuple):
         memory = _faded(self.memory, kept, moved.astype(F.dtype), repeats)
         # Corrections round at random. A steady motion rounds the same way on every row, so those
         # errors add in full.
-        mean = (squares * (0.5 + memory / 8) > TOLERANCE**2).any()
+        doubted = squares * (0.5 + memory / 8) > TOLERANCE**2
         in_start, in_innovation = self.in_start, _innovation_rounding(evidence, spacings)
+        if forms_s:
+            doubted |= _moved_by_innovation(*states[1:], in_innovation, spacings) & ~noiseless
+        mean = doubted.any()
         if isinstance(states[2].spread, PartlyDiffuse):
             # Solving for the start spreads any state's rounding over them all, and it never fades.
             worst = jnp.maximum(square.max(), in_innovation)
             in_start += _REFLECTIONS * worst * _share_of_start(states[2].spread, filtered)
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
-        per_variance = reciprocal(filtered, (filtered > 0) & ~noiseless)
-        exposed = _is_exposed(self.lost, F, predicted, per_variance, is_factored(states[2].spread))
-        errors = evidence.rounding.variances
-        lost = jnp.where(errors * per_variance > _NOTABLE, errors, 0)
+        # A lasting error in a variance fades as its state decays and as new noise swamps it. It
+        # matters once readings have shrunk the variance to its size.
+        before, old = _variances(states[0]), jnp.maximum(predicted - Q, 0)
+        decay = jnp.minimum(old * reciprocal(before, before > 0), 1)
+        lost = self.lost * decay * (old * reciprocal(predicted, predicted > 0))
+        exposed = (lost > TOLERANCE * filtered) & (filtered > 0) & ~noiseless
+        lost = jnp.maximum(lost, _lasting(evidence, states[2]))
         cause = _cause(
-            mean | (in_innovation > TOLERANCE**2),
+            mean | (in_innovation > TOLERANCE**2) | _start_is_rounded(states[2]),
             (gain > TOLERANCE / 2)
-            | exposed
             | _finite_part_is_rounded(evidence, states[2], noiseless)
-            | _variance_is_rounded(evidence, states[2], Q, noiseless)
+            | (exposed | _rounded_variances(evidence, states[2], Q, noiseless)).any()
             | _unknown_underflows(states[2]),
         )
         cause = jnp.where(self.cause > 0, self.cause, cause)
@@ -224,17 +259,29 @@ def lone_step_cause(
     mean = (watched & (spacings**2 * memory > TOLERANCE**2 * (after + _NOISELESS * wide))).any()
     if evidence is None:
         return _cause(mean, jnp.asarray(False))
-    covariance = _variance_is_rounded(evidence, new, Q, noiseless)
+    covariance = _rounded_variances(evidence, new, Q, noiseless).any()
     covariance |= evidence.rounding.in_s > TOLERANCE / 2
     return _cause(mean | (_innovation_rounding(evidence, spacings) > TOLERANCE**2), covariance)
 
 
 def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Array:
     """Return a cause if two ways of computing the belief after `predicted` differ, or else 0."""
-    variances = _variances(a) + jnp.where(noiseless, _NOISELESS * _variances(predicted), 0)
-    mean = jnp.square(a.mean - b.mean) > (TOLERANCE / 4) ** 2 * variances
-    spread = jnp.abs(_variances(a) - _variances(b)) > TOLERANCE / 4 * variances
-    return _cause(jnp.asarray(False), ((mean | spread) & (variances > 0)).any())
+    a, b = lax.stop_gradient((a, b))
+    cov, gap = finite_cov(a.spread), a.mean - b.mean
+    change, limit = cov - finite_cov(b.spread), TOLERANCE / 4
+    floor = jnp.where(noiseless, _NOISELESS * _variances(predicted), 0)
+    variances = diagonal(cov) + floor
+    alone = (gap * gap > limit**2 * variances) | (jnp.abs(diagonal(change)) > limit * variances)
+    # A gap that is small beside each variance can be large for a combination of states, and later
+    # rows expose that. So gaps are also whitened. A combination with no variance has nothing but
+    # rounding, so the floor excuses the second half of P's digits, and the mean's last few.
+    floor += float(jnp.finfo(cov.dtype).eps) ** 0.5 * diagonal(cov)
+    floor += jnp.square(rounding(cov.dtype) / limit * a.mean)
+    whitener = ldl(cov + as_matrix(floor)).whitener
+    worst = jnp.maximum(
+        jnp.abs(matvec(whitener, gap)).max(), jnp.abs(sandwich(whitener, change)).max()
+    )
+    return _cause(jnp.asarray(False), (alone & (variances > 0)).any() | (worst > 2 * limit))
 
 
 def smoothing_status(loss: Array, noiseless: Array) -> Status:

@@ -14,7 +14,7 @@ from jkf._engine.failures import nan_if
 from jkf._engine.parallel import compose_backwards
 from jkf._engine.precision import spacing
 from jkf._gaussian.spread import PartlyDiffuse, cov_of, finite_cov, is_factored
-from jkf._linalg.products import as_matrix, diagonal, matmul
+from jkf._linalg.products import as_matrix, diagonal, matmul, matvec
 from jkf._model.system import System
 from jkf._step.protocols import Form
 from jkf._step.step import State
@@ -46,7 +46,8 @@ def sequential_pass(
             squares = spacing(space, later.mean) ** 2 + spacing(space, link.predicted_mean) ** 2
             rounded = errors + as_matrix(squares)
             slow = backward.by_gain(back, later.spread, rounded)
-            loss = jnp.where(backward.underflows(system, link), jnp.inf, slow.loss)
+            loss = jnp.maximum(slow.loss, backward.proven_loss(system, link, back, later.spread))
+            loss = jnp.where(backward.underflows(system, link), jnp.inf, loss)
             slow = slow._replace(loss=loss)
             if is_factored(link.before.spread):
                 wanted |= backward.contradicts(slow, fast)
@@ -116,8 +117,18 @@ def parallel_pass(system: System, form: Form, links: ForwardRow, last: State) ->
     end = select(links.failed[-1], one_zero(maps), (*one_zero(maps)[:2], last.spread))
     shifts, covs = compose_backwards(*shifted(maps, end))
     cross = jax.vmap(select)(wanted, jax.vmap(matmul)(covs, back.gain.mT), fast.cross)
-    by_gain = jax.vmap(backward.by_gain)(back, covs, jax.vmap(_own_rounding)(covs))
-    loss = jnp.where(wanted, by_gain.loss, loss)
+    squares = jnp.square(spacing(system.motion.space, filtered.mean))
+    errors = jax.vmap(lambda cov, more: _own_rounding(cov) + as_matrix(more))(covs, 2 * squares)
+    by_gain = jax.vmap(backward.by_gain)(back, covs, errors)
+    proven = jax.vmap(functools.partial(backward.proven_loss, system))(links, back, covs)
+    by_gain = by_gain._replace(
+        shift=back.shift + jax.vmap(matvec)(back.gain, shifts),
+        loss=jnp.maximum(by_gain.loss, proven),
+    )
+    # The adjoint assumes that each belief follows from the one before, as in a loop. The scan's do
+    # so only to its rounding, which can matter beside a smoothed variance. The gain shows that.
+    differ = jax.vmap(backward.differ)(by_gain, fast._replace(loss=worst)) & ~links.failed
+    loss = jnp.where(wanted, by_gain.loss, jnp.where(differ, jnp.inf, loss))
     earlier_covs = jax.vmap(select)(wanted, by_gain.spread, fast.spread)
     impossible = jax.vmap(backward.is_impossible)(links.before.spread, earlier_covs)
     loss = jnp.where(impossible, jnp.inf, loss)

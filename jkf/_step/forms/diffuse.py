@@ -110,7 +110,9 @@ class DiffuseForm:
             every = jax.vmap(augmented)(vectors)
             one, moves = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)
             rounded = _with_rounded_shift(one, every.shift[1:].T, innovation)
-            return one._replace(shift=moves[0], gain=moves[1:].T, rounding=rounded)
+            gain = moves[1:].T
+            shift = _recentred(start, one, gain, H, innovation)
+            return one._replace(shift=shift, gain=gain, rounding=rounded)
 
         one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
@@ -227,6 +229,19 @@ def _move(one: Update) -> Array:
     assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
     offset = one.spread.regression.offset
     return _cancel(one.shift + offset, jnp.abs(offset), rounding(offset.dtype))
+
+
+def _recentred(
+    before: PartlyDiffuse, one: Update, gain: Array, H: Array, innovation: Array
+) -> Array:
+    """Return the change in the mean, with the gain acting on as little of it as can be.
+
+    Along an unknown direction the mean is arbitrary, and can be far from the data. Moving it
+    there is exact whatever the distance, while the gain's rounding would grow with that distance.
+    """
+    assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
+    free = matvec(before.unknown, one.spread.regression.start[0])
+    return free + matvec(gain, innovation - matvec(H, free))
 
 
 def _cancel(result: Array, terms: Array, tolerance: Array | float) -> Array:

@@ -15,6 +15,18 @@ from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Update
 
 
+def shrunk(shrink: Array, P: Array) -> Array:
+    """Return the symmetric product shrink P, where shrink is (I + P J)^-1.
+
+    Entries (i, j) and (j, i) differ by rounding, and either can be a difference of far larger
+    terms. Their average would be as bad as the worse, so the one with smaller terms is taken.
+    """
+    product = matmul(shrink, P)
+    terms = lax.stop_gradient(matmul(jnp.abs(shrink), jnp.abs(P)))
+    better = jnp.where(terms < terms.T, product, product.T)
+    return jnp.where(terms == terms.T, symmetrise(product), better)
+
+
 @dataclass(frozen=True)
 class InformationForm(CovarianceForm):
     """Updates P to (I + P H' R^-1 H)^-1 P. P may be singular, but R may not.
@@ -33,7 +45,7 @@ class InformationForm(CovarianceForm):
         weighted = H.T * weights[None, :]
         information = matmul(weighted, H)
         shrink, log_det = shrinkage(P, information)
-        cov = symmetrise(matmul(shrink, P))
+        cov = shrunk(shrink, P)
         projected = matvec(weighted, innovation)
         # The gain is also cov H' R^-1, but a precise sensor would magnify the rounding in cov.
         sensitivity, scaled_shift = matmul(weighted.T, shrink), matvec(shrink.T, projected)
