@@ -37,6 +37,7 @@ class Cause(enum.IntEnum):
     INVALID_BELIEF = 23
     STATE_SPACE_FAILED = 24
     MEASUREMENT_SPACE_FAILED = 25
+    NOT_STATIONARY = 26
 
 
 _INVALID = (
@@ -104,6 +105,11 @@ _TEXT = {
     Cause.INVALID_R: _INVALID.format("R", _NOISE_FIX),
     Cause.INVALID_PRIOR: _INVALID.format("prior.cov", "Keep it valid for any parameters"),
     Cause.INVALID_BELIEF: _INVALID.format("belief.cov", "An earlier step may have failed"),
+    Cause.NOT_STATIONARY: (
+        "failed at row {row}: the prior is Stationary, but F is not stable, or an input or an "
+        "unknown component drives that part of the state. In jkf.fit, keep F stable with "
+        "jkf.Stable or jkf.Between. For a trend or a random walk, use jkf.Diffuse"
+    ),
     Cause.STATE_SPACE_FAILED: "failed at row {row}: " + _SPACE.format("state_space"),
     Cause.MEASUREMENT_SPACE_FAILED: "failed at row {row}: " + _SPACE.format("measurement_space"),
 }
