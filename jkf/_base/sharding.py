@@ -91,6 +91,11 @@ def _tracked_axes() -> tuple[str, ...]:
     return axes if axes and getattr(jax.config, "check_vma", True) else ()
 
 
+def has_sharded_types() -> bool:
+    """Say whether the types of arrays here tell how they are spread over devices."""
+    return bool(_tracked_axes() or jax.sharding.get_abstract_mesh().explicit_axes)
+
+
 def _varying(array: Array) -> frozenset[str]:
     return jax.typeof(array).manual_axis_type.varying
 

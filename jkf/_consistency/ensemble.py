@@ -18,15 +18,16 @@ from jkf._engine import driver
 from jkf._engine.batches import constant_unless, sharing_gaps, with_derivatives_of
 from jkf._engine.status import Cause, is_failure
 from jkf._gaussian.spread import cov_of
-from jkf._inference.simulation import draw
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import diagonal, matvec, restrict
 from jkf._linalg.sums import Sum
-from jkf._model.models import LinearModel, Model, NonlinearModel
-from jkf._model.system import System, require_reader, system
+from jkf._model.system import System, require_reader
 from jkf._step.method import Plan
 from jkf._step.outliers.rules import only_skips
+from jkf._switching import either
+from jkf._switching.either import AnyModel, draw, system
 from jkf._xla import control
+from jkf._xla.runs import over_runs
 
 DOUBTS = (Cause.MEAN_ROUNDED, Cause.COVARIANCE_ROUNDED, Cause.STATE_SPACE, Cause.MEASUREMENT_SPACE)
 
@@ -35,7 +36,7 @@ class Job(Record):
     """One study's arguments."""
 
     key: Array
-    model: Model
+    model: PyTree  # ordinary or switching
     source: PyTree  # a model, a function of a key, or None for the model itself
     u: PyTree
     runs: Array
@@ -68,7 +69,7 @@ def systems(job: Job) -> tuple[System, System | None]:
     u = jax.tree.map(lambda a: a[0], job.u) if job.per_run else job.u
     checked = system(job.model, u, job.steps, job.dtype, must_read_u=False)
     source = checked if job.source is None else None
-    if isinstance(job.source, LinearModel | NonlinearModel):
+    if isinstance(job.source, AnyModel):
         source = system(job.source, u, job.steps, job.dtype, must_read_u=False)
     equations = [
         equation for one in (checked, source) if one for equation in (one.motion, one.sensor)
@@ -121,22 +122,19 @@ def _is_sound(causes: Array, rows: PyTree) -> Array:
 def _runs(job: Job, indices: Array) -> tuple[Array, PyTree]:
     """Simulate and filter these runs. Return each one's cause, and what is kept of its rows."""
     checked, source = systems(job)
-    own_u = (
-        jax.tree.map(lambda a: a[jnp.minimum(indices, len(a) - 1)], job.u) if job.per_run else job.u
+    own_u = jax.tree.map(
+        lambda a: a[jnp.minimum(indices, len(a) - 1)], job.u if job.per_run else None
     )
-    u_axis = 0 if job.per_run else None
+    rows = job.blocks * job.block * job.steps
 
-    def generate(index: Array, u: PyTree) -> PyTree:
-        return _generate(job, checked, source, jax.random.fold_in(job.key, index), u)
+    def generate(run: tuple[Array, PyTree]) -> PyTree:
+        key, u = jax.random.fold_in(job.key, run[0]), run[1] if job.per_run else job.u
+        return _generate(job, checked, source, key, u)
 
     if str(jax.random.key_impl(job.key)) == "threefry2x32":
-        states, y, present = jax.vmap(generate, (0, u_axis), (0, 0, None))(indices, own_u)
+        states, y, masks = over_runs(generate, (indices, own_u), rows)
     else:  # under vmap, the other generators draw every run from the block's first key
-        items = indices, own_u if job.per_run else None
-        states, y, present = lax.map(
-            lambda at: generate(at[0], at[1] if job.per_run else job.u), items
-        )
-        present = None if present is None else present[0]
+        states, y, masks = lax.map(generate, (indices, own_u))
 
     def keep(row: driver.Row) -> PyTree:
         cov = cov_of(row.filtered.spread)
@@ -150,17 +148,18 @@ def _runs(job: Job, indices: Array) -> tuple[Array, PyTree]:
             nis, dof = jnp.where(outlier, 0, nis), jnp.where(outlier, 0, dof)
         return error, white, cov, factors.kept.sum(), nis, dof
 
-    def one(states: Array, y: Array, present: Array, u: PyTree) -> PyTree:
-        inputs = driver.Inputs(y, present, u, checked.varying, states)
-        run = driver.run(checked, job.plan, inputs, keep=keep)
+    def one(present: Array, own: PyTree) -> PyTree:
+        states, y, u = own
+        present = present if present.ndim == 2 else ~jnp.isnan(y)
+        inputs = driver.Inputs(y, present, u if job.per_run else job.u, checked.varying, states)
+        run = either.run(checked, job.plan, inputs, keep=keep)
         return run.status._cause, run.kept
 
     def filtered(present: Array) -> tuple[Array, PyTree]:
-        axes = 0, 0, (0 if present.ndim == 3 else None), u_axis
-        return jax.vmap(one, axes)(states, y, present, own_u)
+        return over_runs(functools.partial(one, present), (states, y, own_u), rows)
 
-    if present is not None:
-        return filtered(present)
+    if masks is not None:  # a model's runs all have the same channels
+        return filtered(masks[0])
     return sharing_gaps(filtered, checked, job.plan, ~jnp.isnan(y))
 
 

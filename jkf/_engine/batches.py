@@ -10,15 +10,16 @@ from jax import Array, lax
 from jkf._base.records import is_traced
 from jkf._base.types import PyTree
 from jkf._engine.driver import Inputs, is_long
+from jkf._engine.pieces import Piece, on_every_core, pieces_of
 from jkf._engine.status import failed
 from jkf._model.data import Data, require_width
 from jkf._model.gaps import filled
-from jkf._model.models import Model
+from jkf._model.models import LinearModel, Model
 from jkf._model.system import System, system
 from jkf._step.method import Plan
 from jkf._xla import control
-from jkf._xla.limits import block_size
-from jkf._xla.loops import in_blocks
+from jkf._xla.limits import MAPPED_RUNS
+from jkf._xla.runs import over_runs
 
 Result = TypeVar("Result")
 
@@ -37,7 +38,10 @@ def each_sequence(
     data: Data,
     extra: PyTree = None,
 ) -> PyTree:
-    """Apply `function` to the one sequence in `data`, or to each. `extra` has rows like y's."""
+    """Apply `function` to the one sequence in `data`, or to each. `extra` has rows like y's.
+
+    Of a `Piece`, only that piece's sequences are run.
+    """
 
     def of(y: Array, present: Array, u: PyTree, extra: PyTree) -> PyTree:
         varying = filled(system.varying, present, system.sensor.noise_enters)
@@ -54,9 +58,12 @@ def each_sequence(
             return of(y, own_present, u, extra)
 
         sequences = data.y, data.u if data.per_run else None, extra
-        if is_long(system, data.runs * data.steps) and data.runs > block_size():
+        if isinstance(data, Piece):
+            sequences = data.cut(sequences)
+        rows = data.runs * data.steps
+        if is_long(system, rows) and data.runs > MAPPED_RUNS:
             one = jax.checkpoint(one)
-        return in_blocks(one, sequences, block_size())
+        return over_runs(one, sequences, rows)
 
     return sharing_gaps(batch, system, plan, ~jnp.isnan(data.y), data.same_gaps)
 
@@ -80,6 +87,11 @@ def sharing_gaps(
     return control.cond(agree, lambda: function(present[0]), lambda: function(present))
 
 
+def shares_covariances(model: Model, data: Data, plan: Plan) -> bool:
+    """Say whether all the sequences of a batch are known to have the same covariances."""
+    return isinstance(model, LinearModel) and plan.outliers is None and bool(data.same_gaps)
+
+
 def apart_from_failures(
     verb: Callable[..., Result], model: Model, data: Data, plan: Plan, *more: PyTree
 ) -> Result:
@@ -87,8 +99,12 @@ def apart_from_failures(
 
     Its NaN would reach the gradient of the model that the batch shares. So the derivatives come
     from a second call, in which a sound sequence takes its place. Without differentiation that call
-    is compiled away. The result must have a `status`, and the batch's axis on every array.
+    is compiled away. Outside `jit`, a large batch is instead shared between the cores.
+
+    The verb must return what `each_sequence` gives it, and that must have a `status`.
     """
+    if pieces := pieces_of(data, shares_covariances(model, data, plan), model, plan, more):
+        return on_every_core(verb, pieces, lambda piece: (model, piece, plan, *more))
     if data.y.ndim == 2 or not is_traced((model, data, more)):
         return verb(model, data, plan, *more)
     values: PyTree = verb(*lax.stop_gradient((model, data, plan, *more)))

@@ -17,6 +17,8 @@ def matmul(a: Array, b: Array) -> Array:
     """Return a @ b, for matrices."""
     if a.shape[1] == 1:
         return a * b
+    if min(len(a), b.shape[1]) == 1 and max(a.size, b.size) > FUSED_STATES**2:
+        return matvec(a, b[:, 0])[:, None] if b.shape[1] == 1 else matvec(b.T, a[0])[None]
     if a.size * b.shape[1] > FUSED_WORK:
         if max(*a.shape, b.shape[1]) <= FUSED_STATES:
             return _in_pieces(a, b)

@@ -18,6 +18,17 @@ ENTRYWISE_TEST = 6
 CHEAP_UPDATE = 16
 # A gradient that would store more than about this many numbers recomputes them instead.
 STORED_NUMBERS = 4_000_000
+# `vmap` takes this many runs at once on a CPU. With many more, a gradient's loop no longer fuses.
+MAPPED_RUNS = 32
+# Runs that share no work gain from `vmap` only if no product has more multiplications than this.
+TINY_PRODUCT = 4
+# Fewer rows than this, over all runs, do not repay the longer compilation with the runs last.
+FEWEST_ROWS_LAID_OUT = 2**14
+# That layout is no faster than one run at a time unless a block can hold this many.
+NARROWEST_BLOCK = 16
+# A batch is cut into pieces for the cores. Each must take far longer than the call that starts it.
+ROWS_IN_A_PIECE = 2**16
+MOST_PIECES = 64
 
 
 def is_small(size: int) -> bool:
@@ -26,5 +37,5 @@ def is_small(size: int) -> bool:
 
 
 def block_size() -> int:
-    """Return how many sequences to vectorise together. On a CPU, many more no longer fuse."""
-    return 32 if jax.default_backend() == "cpu" else 65_536
+    """Return the most runs to vectorise together. On a CPU, more no longer stay in cache."""
+    return 128 if jax.default_backend() == "cpu" else 65_536

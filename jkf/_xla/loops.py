@@ -78,19 +78,26 @@ def checkpointed_scan(
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
-    """Map over the leading axis, at most `most` items at once. Equal blocks compile once."""
+    """Map over the leading axis, at most `most` items at once."""
+    if most == 1:
+        return lax.map(function, items)
+    return over_blocks(jax.vmap(function), items, most)
+
+
+def over_blocks(function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
+    """Apply a function of a block to at most `most` items at once. Equal blocks compile once."""
     count = jax.tree.leaves(items)[0].shape[0]
     blocks = 1 if jax.export.is_symbolic_dim(count) else -(-count // most)
     if blocks == 1:
-        return jax.vmap(function)(items)
-    size = -(-count // blocks)
+        return function(items)
+    size = min(most, 8 * -(-count // (8 * blocks)))  # whole vectors, if possible
 
     def split(array: jax.Array) -> jax.Array:
         if spare := blocks * size - count:
             array = jnp.concatenate([array, array[:spare]])
         return array.reshape(blocks, size, *array.shape[1:])
 
-    results = lax.map(jax.vmap(function), jax.tree.map(split, items))
+    results = lax.map(function, jax.tree.map(split, items))
     return jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[:count], results)
 
 

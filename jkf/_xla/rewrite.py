@@ -49,6 +49,12 @@ def apply(equation: JaxprEqn, inputs: Sequence[Array | np.ndarray]) -> Any:
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
 
 
+def sets_only(equation: JaxprEqn, parameters: str) -> bool:
+    """Say whether an equation sets no parameter but these, which are separated by spaces."""
+    given = {name for name, value in equation.params.items() if value is not None}
+    return given <= set(parameters.split())
+
+
 def primitives_in(jaxpr: Jaxpr) -> set[str]:
     """Return the names of all the operations, with those inside calls, branches and loops."""
     inner = (
@@ -180,8 +186,7 @@ def _understanding(rule: Rule, parameters: str) -> Rule:
     """Apply `rule` only to an operation that sets no parameter but these."""
 
     def guarded(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
-        given = {name for name, value in equation.params.items() if value is not None}
-        return rule(equation, inputs) if given <= set(parameters.split()) else None
+        return rule(equation, inputs) if sets_only(equation, parameters) else None
 
     return guarded
 
