@@ -46,6 +46,11 @@ class Piece(Data):
         return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, self.start, self.size), arrays)
 
 
+def piece_count(rows: int, most: int) -> int:
+    """Return how many calls to make for so many rows. A power of two suits most machines."""
+    return 2 ** max(0, min(rows // ROWS_IN_A_PIECE, most, MOST_PIECES).bit_length() - 1)
+
+
 def pieces_of(data: Data, shares_work: bool, *others: PyTree) -> list[Piece]:
     """Cut a batch up. The list is empty if that would not pay, or cannot be done here.
 
@@ -57,10 +62,8 @@ def pieces_of(data: Data, shares_work: bool, *others: PyTree) -> list[Piece]:
     if data.y.ndim != 3 or not _runs_here((data, others)):
         return []
     runs, block = data.runs, block_size()
-    rows = ROWS_IN_A_PIECE * (4 if shares_work else 1)
     most = max(runs // block, 1 if shares_work else min(runs, 2))
-    # A power of two shares out evenly on the usual numbers of cores.
-    count = 2 ** max(0, min(runs * data.steps // rows, most, MOST_PIECES).bit_length() - 1)
+    count = piece_count(runs * data.steps // (4 if shares_work else 1), most)
     if count < 2:
         return []
     size = -(-runs // count)
