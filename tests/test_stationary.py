@@ -58,6 +58,17 @@ def test_it_can_be_the_rest_of_a_diffuse_prior_and_follows_a_new_q():
     np.testing.assert_allclose(jkf.log_likelihood(model, Y), expected, rtol=1e-10)
 
 
+@pytest.mark.parametrize("F", [1.0, -1.0, 1.2])
+def test_a_traced_unstable_model_fails_with_the_reason(F):
+    status = status_for(F)
+    assert not status and "Stationary" in str(status) and "not stable" in str(status)
+
+
+@jax.jit
+def status_for(F):
+    return jkf.filter(jkf.LinearModel(F=F, Q=1, H=1, R=1, prior=jkf.Stationary()), Y).status
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -54,7 +54,11 @@ def invalid_model(system: System, plan: Plan, varying: dict[str, Array]) -> Stat
     )
     causes = jnp.where(q, jnp.where(r, 0, int(Cause.INVALID_R)), int(Cause.INVALID_Q))
     first = jnp.argmax(causes > 0)
-    prior = invalid_field({"prior": finite_cov(spread_of(system.prior))})
+    cov = finite_cov(spread_of(system.prior))
+    if system.stationary:  # it comes from F and Q, so the fault is theirs
+        prior = (~jnp.isfinite(cov).all() & q.all()) * jnp.int32(Cause.NOT_STATIONARY)
+    else:
+        prior = invalid_field({"prior": cov})
     return first_of(status_of(prior, 0), status_of(causes[first], first))
 
 
