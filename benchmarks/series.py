@@ -1,8 +1,8 @@
 """Time two time series jobs beside statsmodels: `python -m benchmarks.series`.
 
-One is the weekly CO2 record with a trend and 52 seasonal dummies, 53 states. The other is a batch of
-ARMA(1, 1) series, each with its own fit from a start of zeros. Each library runs in a new process,
-in float64, and they alternate for three rounds.
+One is the weekly CO2 record with a trend and 52 seasonal dummies, 53 states. The other is a batch
+of ARMA(1, 1) series, each with its own fit from a start of zeros. Each library runs in a new
+process, in float64, and they alternate for three rounds.
 """
 
 import argparse

@@ -30,7 +30,6 @@ from jkf._gaussian.spread import PartlyDiffuse, finite_cov
 from jkf._linalg.factor import reciprocal
 from jkf._linalg.products import diagonal, matmul, matvec, outer
 from jkf._model.data import Data
-from jkf._model.models import Model
 from jkf._model.structural import StructuralModel
 from jkf._model.system import Map, System
 from jkf._step import step
@@ -54,7 +53,7 @@ class Found(NamedTuple):
     collapsed: Array  # whether the start is well conditioned
 
 
-def applies(model: Model, data: Data, plan: Plan) -> bool:
+def applies(model: object, data: Data, plan: Plan) -> bool:
     """Say whether the shortcut can take this run, and would repay its compiling."""
     if not isinstance(model, StructuralModel) or not isinstance(model.prior, Diffuse):
         return False
