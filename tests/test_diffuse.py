@@ -1,5 +1,7 @@
 """The exact diffuse prior, against the oracle's flat directions and KFAS."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -171,3 +173,13 @@ def test_one_step_at_a_time_and_a_forecast_from_the_end():
 def test_mistakes_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_stable_mode_that_nothing_has_measured_stays_unknown_as_it_decays():
+    F, y = np.diag(np.float32([1, 0.25])), np.full((50, 2), np.nan, np.float32)
+    F[0, 1], y[-1] = 1, 0  # the slow state keeps the fast one's column of the start in range
+    one = np.eye(2, dtype=np.float32)
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jkf.FilterWarning)
+        result = jkf.filter(jkf.LinearModel(F=F, Q=one, H=one, R=one, prior=jkf.Diffuse(2)), y)
+    assert np.isinf(result.cov[:-1, 1, 1]).all()

@@ -225,3 +225,17 @@ def test_a_large_linear_batch_with_one_set_of_gaps_has_one_covariance():
         types = loop_types(lambda model, function=function: function(model, y), model)
         assert "3x3" in types
         assert not [t for t in types if re.fullmatch(r"(200x)?(3x3x(32|128)|(32|128)x3x3)", t)]
+
+
+def test_a_fit_in_pieces_finds_the_closed_form(small_is_large):
+    """With no state to estimate and a penalty of 1 / 2R, the best R is (sum y^2 + 1) / count."""
+    y = np.random.default_rng(0).normal(size=(5, 8, 1))
+    y[0, 0] = np.nan
+
+    def build(params):
+        return jkf.LinearModel(F=0, Q=0, H=1, R=params["R"], prior=jkf.Gaussian(0, 0))
+
+    fit = jkf.fit(build, {"R": jkf.Positive(2.0)}, y, penalty=lambda params: 0.5 / params["R"])
+    R = (np.nansum(y * y) + 1) / 39
+    assert_allclose(fit.params["R"], R, rtol=1e-5)
+    assert_allclose(fit.log_likelihood, -np.nansum(y * y / R + np.log(2 * np.pi * R)) / 2, 1e-6)

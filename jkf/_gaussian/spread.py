@@ -128,6 +128,9 @@ def with_infinities(cov: Array, unknown: Array) -> Array:
     if not unknown.size:
         return cov
     unknown = lax.stop_gradient(unknown)
+    # Only signs matter here. A stable mode's row decays, and its square must not underflow.
+    sizes = jnp.abs(unknown).max(1, keepdims=True)
+    unknown /= jnp.where(sizes > 0, sizes, 1)
     infinite = diffuse_image(unknown, unknown.T)
     return jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, cov))
 

@@ -19,9 +19,11 @@ from jax.tree_util import Partial
 
 from jkf._base.records import Record, evolve, static
 from jkf._base.sharding import sharded
+from jkf._base.threads import cores, in_threads
 from jkf._base.types import PyTree
 from jkf._engine import driver
 from jkf._engine.batches import each_sequence
+from jkf._engine.pieces import Piece, pieces_of
 from jkf._engine.status import Status, failed
 from jkf._engine.truth import state_error
 from jkf._gaussian.gaussian import LOG_TWO_PI
@@ -204,17 +206,24 @@ def _sequences(problem: Problem, z: Array, chosen: Array | None) -> PyTree:
 def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array, Diagnostics]:
     """Return the loss, or its estimate from the `chosen` sequences."""
     scores, log_likelihoods, rejected, below_resolution, statuses = _sequences(problem, z, chosen)
-    value = -scores.sum() * (problem.data.runs / len(scores))
+    data, first, share = problem.data, cast(Numbers, 0), problem.data.runs / len(scores)
+    if isinstance(data, Piece):  # its part of the sums, of which the first piece has the penalty
+        parts = scores, log_likelihoods, rejected
+        scores, log_likelihoods, rejected = (jnp.where(data.is_new, a, 0) for a in parts)
+        first, share = data.start, 1
+    value = -scores.sum() * share
     if problem.penalty is not None:
         penalty = cast(Callable[..., Array], problem.penalty)(problem.params, z)
         if penalty.shape:
             raise ValueError(
                 f"penalty must return a scalar, but it returned shape {penalty.shape}. Sum it."
             )
+        if isinstance(data, Piece):
+            penalty = jnp.where(data.first == 0, penalty, 0)
         value += penalty.astype(value.dtype)
     worst = jnp.argmax(2 * failed(statuses) + ~statuses.ok)
     status = jax.tree.map(lambda a: a[worst], statuses)
-    sequence = worst if problem.data.y.ndim == 3 else jnp.asarray(-1)
+    sequence = first + worst if problem.data.y.ndim == 3 else jnp.asarray(-1)
     return value, Diagnostics(
         log_likelihoods.sum(), rejected.sum(), below_resolution.any(), status, sequence
     )
@@ -226,6 +235,27 @@ def evaluate(problem: Problem, z: Array, chosen: Array | None = None) -> Point:
     (value, diagnostics), gradient = jax.value_and_grad(loss, 1, has_aux=True)(problem, z, chosen)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     return Point(z, jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0), diagnostics)
+
+
+def evaluate_on_every_core(problem: Problem, z: Array, chosen: Array | None = None) -> Point:
+    """Like `evaluate`. Outside `jit`, a large batch is shared between the cores."""
+    shares = bool(problem.data.same_gaps) and not problem.linearised
+    whole = chosen is None and problem.mesh is None
+    pieces = pieces_of(problem.data, shares, problem, z) if whole else []
+    if not pieces:
+        return evaluate(problem, z, chosen)
+    calls = [(evolve(problem, data=piece), z, None) for piece in pieces]
+    return _total(in_threads(evaluate, calls, cores()))
+
+
+@jax.jit
+def _total(parts: list[Point]) -> Point:
+    z, losses, gradients, each = jax.tree.map(lambda *arrays: jnp.stack(arrays), *parts)
+    value, worst = losses.sum(), jnp.argmax(2 * failed(each.status) + ~each.status.ok)
+    status, sequence = jax.tree.map(lambda a: a[worst], (each.status, each.sequence))
+    sums = each.log_likelihood.sum(), each.rejected.sum(), each.below_resolution.any()
+    gradient = jnp.where(jnp.isfinite(value), gradients.sum(0), 0)
+    return Point(z[0], value, gradient, Diagnostics(*sums, status, sequence))
 
 
 @jax.jit

@@ -90,7 +90,9 @@ class Search:
 
     def evaluate(self, z: Numbers, chosen: Numbers = None) -> Point:
         """Return the point at `z`, with no gradient in what is fixed."""
-        return self._masked(self.call(objective.evaluate, self.problem, self.array(z), chosen))
+        return self._masked(
+            self.call(objective.evaluate_on_every_core, self.problem, self.array(z), chosen)
+        )
 
     def _masked(self, point: Point) -> Point:
         return point._replace(gradient=self.xp.where(self.free, point.gradient, 0))
