@@ -79,7 +79,7 @@ def measure(library: str, count: int, steps: int) -> dict[str, Any]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.switching", description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000, help="rows (default %(default)s)")
+    parser.add_argument("--steps", type=int, default=4_000, help="rows (default %(default)s)")
     parser.add_argument("--modes", type=int, default=2, help="modes (default %(default)s)")
     parser.add_argument("--only", choices=["jkf", "filterpy"], help="run one, in this process")
     options = parser.parse_args()

@@ -87,7 +87,10 @@ def by_textbook(modes, y, transition=TRANSITION, probabilities=START):
     names = ["mean", "cov", "predicted.mean", "predicted.cov", "modes"]
     names += ["innovation", "innovation_cov", "nis"]
     *fields, terms = map(np.array, zip(*rows, strict=True))
-    return dict(zip(names, fields, strict=True)) | {"log_likelihood": terms.sum()}
+    return dict(zip(names, fields, strict=True)) | {
+        "log_likelihood": terms.sum(),
+        "log_likelihoods": terms,
+    }
 
 
 def by_enumeration(modes, y, transition=TRANSITION, probabilities=START):

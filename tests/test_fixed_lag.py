@@ -27,6 +27,7 @@ def test_each_row_is_given_the_rows_up_to_the_lag(lag, form):
     assert result.status
     dense = truncated(lambda y: oracle.smoothed(problem | {"y": y}), problem["y"], lag)
     assert_fields(result, dense)
+    assert_close(result.log_likelihoods.sum(), oracle.log_likelihood(problem))
 
 
 def test_a_batch_with_a_failure_keeps_the_rows_before_it():

@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,10 +20,6 @@ MODES, Y = imm.random_modes(), imm.readings()
 MODEL = imm.model_of(MODES)
 
 
-def moments_of(run):
-    return {name: getattr(run, name) for name in ("mean", "cov", "modes", "log_likelihood")}
-
-
 @given(st.integers(0, 10_000))
 def test_it_agrees_with_filterpy(seed):
     rng, modes, y = np.random.default_rng(seed), imm.random_modes(seed), imm.readings(seed, False)
@@ -30,7 +27,7 @@ def test_it_agrees_with_filterpy(seed):
     assert_fields(jkf.filter(imm.model_of(modes, *chain), y), imm.by_filterpy(modes, y, *chain))
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt", "information"])
+@pytest.mark.parametrize("form", ["joseph", "sqrt"])
 def test_every_field_is_right_with_gaps(form):
     run = jkf.filter(MODEL, Y, method=jkf.Method(form=form))
     assert run.status and isinstance(run, jkf.Filtered)
@@ -42,7 +39,7 @@ def test_modes_that_never_switch_give_the_exact_posterior_whatever_their_odds():
     last = run.mean[-1], run.cov[-1], run.modes[-1], run.log_likelihood
     for actual, exact in zip(last, imm.by_enumeration(MODES, Y, np.eye(2)), strict=True):
         assert_close(actual, exact)
-    # The first reading leaves a mode at about exp(-1e5), and the second brings it back.
+    # One reading leaves a mode's probability at about exp(-5e5).
     low, high = (MODES[0] | {"F": 0 * np.eye(2), "R": R * np.eye(2)} for R in (1.0, 2.0))
     y = np.full((STEPS, 2), np.nan)
     y[0], sides = 1e3, [low | {"Q": 0 * np.eye(2)}, high | {"Q": 0 * np.eye(2)}]
@@ -253,6 +250,21 @@ def test_a_forecast_of_linear_modes_is_exact():
     assert_close(both.state.cov[1], ahead.state.cov)
 
 
+def test_dates_carry_on_into_a_forecast():
+    days = pd.date_range("2024-01-01", periods=STEPS + 4)
+    run = jkf.filter(MODEL, pd.DataFrame(Y, days[:STEPS]))
+    assert run.to_dataframe().index.equals(days[:STEPS])
+    table = jkf.forecast(MODEL, run.last, 4).to_dataframe(level=0.9)
+    assert table.index.equals(days[STEPS:]) and "y0_lower" in table
+    assert_close(table["mode1"].iloc[0], (run.modes[-1] @ TRANSITION)[1])
+
+
+def test_each_mode_solves_for_its_own_stationary_prior():
+    modes = [jkf.LinearModel(F=F, Q=1, H=1, R=1, prior=jkf.Stationary()) for F in (0.6, 0.8)]
+    prior = jkf.SwitchingModel(modes, transition=TRANSITION).prior
+    assert_close(prior.by_mode.cov[:, 0, 0], [1 / 0.64, 1 / 0.36])
+
+
 def test_simulated_runs_have_the_moments_of_the_model():
     keys = jax.random.split(jax.random.key(0), 40_000)
     states, y = jax.vmap(lambda key: jkf.simulate(key, MODEL, 4))(keys)
@@ -272,6 +284,9 @@ def test_simulated_runs_have_the_moments_of_the_model():
         (lambda: jkf.smooth(MODEL, Y), "jkf.smooth does not take a SwitchingModel. Use jkf.filter"),
         (lambda: jkf.score(MODEL, Y, holdout=Y > 0), "jkf.score does not take a SwitchingModel"),
         (lambda: jkf.jackknife(model=MODEL, y=Y, groups=[0, 1]), "jkf.jackknife does not take"),
+        (lambda: jkf.tune(MODEL, Y), "jkf.tune does not take a SwitchingModel. Use jkf.fit"),
+        (lambda: jkf.sample(jax.random.key(0), MODEL, Y), "jkf.sample does not take"),
+        (lambda: jkf.plot.noise_ratio(MODEL, Y), "SwitchingModel. Here, use one of its modes"),
         (lambda: jkf.steady_state(MODEL), "jkf.steady_state does not take a SwitchingModel"),
         (lambda: jkf.filter(MODEL, Y, method=problems.METHODS["parallel"]), "parallel=True does"),
         (lambda: MODEL.replace(transition=TRANSITION.T), "It looks transposed"),

@@ -31,12 +31,21 @@ def advice(check: "Check") -> Iterator[str]:
     if len(faults) > 1:
         yield "Mend that first, as it may also explain what follows."
         yield from (fault.symptom for fault in faults[1:])
+    if faults and check._switching and check.status and _is_near(check.nis):
+        yield (
+            "The IMM is an approximation. If its modes differ widely, even the right model can "
+            "fail narrowly: compare with the check of a run from jkf.simulate."
+        )
     can_widen = check.nis is not None and not (check._widened or check._switching)
     if can_widen and _pattern(check) in ("lagging", "periodic"):
         yield (
             "If the innovations stay correlated after tuning, the filter's covariance is too "
             "small, even with a right NIS. jkf.jackknife gives error bars that allow for that."
         )
+
+
+def _is_near(test: "Finding") -> bool:
+    return bool(abs(test.statistic - test.expected) < test.expected / 5)
 
 
 def _failed(test: "Finding | None") -> bool:

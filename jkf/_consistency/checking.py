@@ -19,6 +19,7 @@ from jkf._consistency.report import Check, Finding
 from jkf._engine.truth import read_truth
 from jkf._inference.results import Filtered, Smoothed
 from jkf._linalg.factor import reciprocal, safe_sqrt
+from jkf._model.dates import dated, index_of
 from jkf._model.staged import staged_space
 from jkf._model.system import is_curved
 from jkf._step.outliers.rules import only_skips
@@ -73,11 +74,13 @@ def check(
         known = Truth(states, mean, filtered.cov, space, partial)
     curved = truth is not None and is_curved(filtered._space)
     if isinstance(filtered, Smoothed):
-        return evolve(_check_smoothed(evolve(filtered, _space=None), known, alpha), _curved=curved)
+        report = _check_smoothed(evolve(filtered, _space=None), known, alpha)
+        return dated(evolve(report, _curved=curved), index_of(filtered))
     run = filtered.filtered if isinstance(filtered, Jackknife) else filtered
-    run = evolve(run, _space=None, status=filtered.status)
+    index, run = index_of(run), evolve(run, _space=None, status=filtered.status)
     lags = max(1, min(lags, mean.shape[-2] // 5))
-    return evolve(_check(run, known, alpha, lags, isinstance(filtered, Jackknife)), _curved=curved)
+    report = _check(run, known, alpha, lags, isinstance(filtered, Jackknife))
+    return dated(evolve(report, _curved=curved), index)
 
 
 def _finding(
@@ -100,6 +103,9 @@ def _against_truth(
     batch = result.log_likelihood.ndim
 
     def one(result: Filtered | Smoothed, *rows: Array) -> PyTree:
+        if isinstance(result, FilteredModes):  # like a smoother, it states its errors' correlation
+            moments = result.mean, result.cov, result._error_cross_cov
+            result = Smoothed(*moments, result.log_likelihood, result.status, None)
         return error_sums(result, evolve(truth, states=rows[0], mean=rows[1], cov=rows[2]))
 
     errors, by_row = over_leading_axes(one, batch)(result, truth.states, truth.mean, truth.cov)

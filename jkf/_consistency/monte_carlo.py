@@ -20,6 +20,7 @@ from jkf._base.warn import warn
 from jkf._consistency.bound import posterior_bound, require_defined, scatters
 from jkf._consistency.ensemble import DOUBTS, Job, systems, totals
 from jkf._consistency.study import Study, conclude
+from jkf._engine.pieces import piece_count
 from jkf._engine.status import computed_with, status_of
 from jkf._linalg.sums import Sum
 from jkf._model.models import LinearModel
@@ -90,6 +91,8 @@ def monte_carlo(
         raise ValueError(f"runs must be at most {2**30:,}, not {runs:,}. Make several studies.")
     if not (source is None or isinstance(source, AnyModel) or callable(source)):
         raise TypeError(f"source must be a model or a function of a key, not {source!r:.60}.")
+    if isinstance(source, AnyModel):
+        require_model(source, "source")
     truth, truth_name = (model, "model") if source is None else (source, "source")
     if options.flag("bound", bound):
         require_defined(truth, truth_name)
@@ -132,8 +135,10 @@ def monte_carlo(
     room = max(1, 4 * _BLOCK_BYTES // (block * numbers * dtype.itemsize))
     # A large model's libraries have threads of their own.
     threads = min(cores(), blocks, room) if mesh is None and is_small(max(n, m)) else 1
-    calls = threads * -(-blocks * block * numbers // (threads * _NUMBERS_PER_CALL))
-    layout = job, -(-blocks // calls), devices, threads, progress
+    # The calls do not depend on the threads, so neither does the order of the sums.
+    longest = max(1, _NUMBERS_PER_CALL // (block * numbers))  # in blocks
+    each = min(longest, -(-blocks // (piece_count(runs * steps, blocks) if mesh is None else 1)))
+    layout = job, each, devices, threads, threads * (longest // each), progress
     if bound:  # first, as it may be refused
         scatter = None if linear else _watched(scatters, "monte_carlo's bound", *layout)
         more["bound"] = posterior_bound(job, scatter, truth_name)
@@ -169,14 +174,15 @@ def _watched(
     blocks: int,
     devices: int,
     threads: int,
+    together: int,
     progress: bool | None,
 ) -> PyTree:
-    """Make the runs in several calls of one compiled function, `threads` of them at a time."""
+    """Make the runs in several calls of one compiled function, reporting after `together` calls."""
     runs, stride, total = int(job.runs), blocks * job.block * devices, None
     job = evolve(job, blocks=blocks)
     with progress_bar(title, runs, progress) as report:
-        for first in range(0, runs, threads * stride):
-            end = min(first + threads * stride, runs)
+        for first in range(0, runs, together * stride):
+            end = min(first + together * stride, runs)
             calls = [(job, np.int32(start)) for start in range(first, end, stride)]
             for part in in_threads(summed, calls, threads):
                 total = jax.block_until_ready(_add(total, part))

@@ -21,6 +21,7 @@ from jkf._inference.filtering import require_history
 from jkf._inference.fixed_lag import lagged_pass
 from jkf._inference.results import Smoothed, weights_of
 from jkf._model.data import Data, read_data
+from jkf._model.dates import dated, index_of
 from jkf._model.models import Model
 from jkf._model.staged import staged_for
 from jkf._model.system import System
@@ -55,7 +56,7 @@ def smooth(
     compiled = functools.partial(_smooth, lag=None if whole else lag)
     result = apart_from_failures(compiled, staged_for(model, data), data, plan)
     announce(result.status, "smooth", data.warned)
-    return evolve(result, _space=getattr(model, "state_space", None))
+    return dated(evolve(result, _space=getattr(model, "state_space", None)), index_of(data))
 
 
 @functools.partial(jax.jit, static_argnames="lag")
@@ -68,10 +69,11 @@ def _smooth(model: Model, data: Data, plan: Plan, lag: int | None = None) -> Smo
 def _one(system: System, plan: Plan, inputs: Inputs, lag: int | None) -> Smoothed:
     def keep(row: driver.Row) -> PyTree:
         weights = weights_of(innovation_of(row.evidence), row.evidence.weights)
-        return backward.forward_row(system, row), nan_if(row.failed, weights), row.filtered
+        shown = nan_if(row.failed, (weights, row.evidence.log_likelihood))
+        return backward.forward_row(system, row), shown, row.filtered
 
     run = driver.run(system, plan, inputs, keep=keep)
-    links, weights, filtered = run.kept
+    links, (weights, terms), filtered = run.kept
     links = links._replace(varying=inputs.varying, u=inputs.u)
     form = plan.form(system.prior).for_smoothing()
     if lag is None:
@@ -81,4 +83,4 @@ def _one(system: System, plan: Plan, inputs: Inputs, lag: int | None) -> Smoothe
         mean, cov, cross_cov, loss = lagged_pass(system, form, links, filtered, lag)
     noiseless = has_noiseless_reading(system.sensor, inputs.varying)
     status = first_of(run.status, smoothing_status(loss, noiseless))
-    return Smoothed(mean, cov, cross_cov, run.log_likelihood, status, None, weights)
+    return Smoothed(mean, cov, cross_cov, run.log_likelihood, status, None, weights, terms)

@@ -14,7 +14,7 @@ from jkf._model import staged as single_staged
 from jkf._model import system as single_system
 from jkf._model.data import Data
 from jkf._model.gaps import require_numbers
-from jkf._model.models import Model, NonlinearModel, is_checked
+from jkf._model.models import Model, NonlinearModel, is_checked, per_step_fields
 from jkf._model.system import Equation, Map, System
 from jkf._step import method as single_method
 from jkf._step.method import Method, Plan
@@ -60,9 +60,14 @@ class Bank(NamedTuple):
 
 
 def leading_mode(model: SwitchingModel) -> Model:
-    """Return the mode by which to read the data. A nonlinear one keeps integer inputs."""
+    """Return the mode by which to read the data.
+
+    A nonlinear one keeps integer inputs, and one with a `PerStep` takes uneven dates.
+    """
     require_one(model)
-    return next((m for m in model.models if isinstance(m, NonlinearModel)), model.models[0])
+    return max(
+        model.models, key=lambda m: (isinstance(m, NonlinearModel), bool(per_step_fields(m)))
+    )
 
 
 def read_data(model: SwitchingModel, y: ArrayLike, u: InputsLike, *, trust_r: bool = True) -> Data:

@@ -12,17 +12,19 @@ from jkf._base.records import assemble, evolve, is_tracing
 from jkf._base.saving import saved_as
 from jkf._base.types import ArrayLike, InputsLike, PyTree
 from jkf._engine.batches import apart_from_failures, each_sequence
-from jkf._engine.driver import Inputs
+from jkf._engine.driver import Inputs, Row
 from jkf._engine.failures import nan_if
 from jkf._engine.outputs import innovation_of, measurement_cov, residual_of
 from jkf._engine.settled import Likelihood
 from jkf._engine.status import announce, failed
 from jkf._gaussian.gaussian import belief
-from jkf._gaussian.spread import cov_of
+from jkf._gaussian.spread import cov_of, finite_cov
 from jkf._inference.filtering import require_history
 from jkf._inference.frames import DataFrame, Labels
 from jkf._inference.results import Filtered
+from jkf._linalg.products import matmul
 from jkf._model.data import Data
+from jkf._model.dates import dated, index_of
 from jkf._model.wrappers import PerStep
 from jkf._step.method import Method, Plan
 from jkf._switching import driver
@@ -50,6 +52,7 @@ class FilteredModes(Filtered):
 
     modes: Array = dataclasses.field(kw_only=True)
     _predictions: Predictions = dataclasses.field(kw_only=True)
+    _error_cross_cov: Array = dataclasses.field(kw_only=True)  # with the row before, for `check`
 
     def to_dataframe(
         self, index: Labels | None = None, *, names: Sequence[str] | None = None
@@ -75,14 +78,17 @@ def filter(
     ready: PyTree = staged_for(model, data)
     result = apart_from_failures(_filter, ready, data, plan)
     announce(result.status, "filter", data.warned)
-    return evolve(result, _space=model.state_space)
+    result = evolve(result, _space=model.state_space)
+    for holder in result, result.predicted, result.last:
+        dated(holder, index_of(data))
+    return result
 
 
 @jax.jit
 def _filter(model: SwitchingModel, data: Data, plan: Plan) -> FilteredModes:
     bank: PyTree = system_for(model, data)
     n, m, count = bank.motion.size, bank.sensor.size, len(bank.modes)
-    require_history("filter", bank, data, 3 + (count + 1) * m * m // (n * n))
+    require_history("filter", bank, data, 4 + (count + 1) * m * m // (n * n))
 
     def one(inputs: Inputs) -> FilteredModes:
         run = driver.run(bank, plan, inputs, keep=_keep)
@@ -111,26 +117,31 @@ def _keep(row: MixedRow) -> PyTree:
             [measurement_cov(own.predicted.spread, *own.evidence.sensor[1:]) for own in row.by_mode]
         ),
     )
+    posterior = row.after_reading.chances.values
     hs = [row.bank.maps(k, inputs.varying, inputs.u)[1] for k in range(len(row.by_mode))]
     residuals = stack([residual_of(h, inputs.y, inputs.present, row.filtered.mean) for h in hs])
     rows = {
         "mean": row.filtered.mean,
         "cov": cov_of(row.filtered.spread),
-        "modes": row.after_reading.chances.values,
+        "modes": posterior,
         "predicted": belief(*row.predicted),
         "innovation": innovation_of(evidence),
         "nis": evidence.nis,
-        "residual": mean_residual(row.after_reading.chances.values, residuals),
+        "log_likelihoods": evidence.log_likelihood,
+        "residual": mean_residual(posterior, residuals),
         "rejected": evidence.rejected,
         "_weights": evidence.weights,
         "_predictions": predictions,
+        "_error_cross_cov": average(posterior, stack([*map(_error_cross_cov, row.by_mode)])),
     }
-    F = average(chances.values, stack([own.motion.matrix for own in row.by_mode]))
-    return nan_if(row.failed, rows), {
-        "F": F,
-        "H": evidence.sensor.matrix,
-        "R": evidence.sensor.noise,
-    }
+    return nan_if(row.failed, rows), {"H": evidence.sensor.matrix, "R": evidence.sensor.noise}
+
+
+def _error_cross_cov(row: Row) -> Array:
+    """Return (I - K H) F P: the covariance of one mode's errors after a row and before it."""
+    moved = matmul(row.motion.matrix, finite_cov(row.before.spread))
+    H = jnp.where(row.evidence.seen[:, None], row.evidence.sensor.matrix, 0)
+    return moved - matmul(row.evidence.gain, matmul(H, moved))
 
 
 def mean_residual(probabilities: Array, residuals: Array) -> Array:

@@ -23,6 +23,8 @@ from jkf._gaussian.gaussian import belief as as_belief
 from jkf._inference.forecasting import Forecast, belief_for
 from jkf._inference.frames import DataFrame, Labels
 from jkf._model import declare
+from jkf._model.dates import continued, dated, index_of
+from jkf._model.structural import regressor_states, with_regressors
 from jkf._model.wrappers import PerRun
 from jkf._step.method import Method, Plan
 from jkf._switching import driver
@@ -42,10 +44,14 @@ class ForecastModes(Forecast):
     modes: Array = dataclasses.field(kw_only=True)
 
     def to_dataframe(
-        self, index: Labels | None = None, *, names: Sequence[str] | None = None
+        self,
+        index: Labels | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        level: float | None = None,
     ) -> DataFrame:
         """Return the table of a `Forecast`, with a column for each mode's probability."""
-        return with_modes(super().to_dataframe(index, names=names), self.modes)
+        return with_modes(super().to_dataframe(index, names=names, level=level), self.modes)
 
 
 def starting_from(model: SwitchingModel, belief: Gaussian) -> SwitchingModel:
@@ -67,6 +73,12 @@ def forecast(
     """Predict the state, the measurement and the mode for each of the next `steps` rows."""
     declare.require_belief("belief", belief)
     steps = options.count("steps", steps)
+    index = continued(index_of(belief), steps)
+    if any(regressor_states(mode).size for mode in model.models):
+        modes = [
+            with_regressors(m, u, steps) if regressor_states(m).size else m for m in model.models
+        ]
+        model, u = model.replace(models=modes), None
     batch = belief.mean.shape[:-1] if isinstance(belief, Gaussian) else ()
     if len(batch) > 1 or (isinstance(u, PerRun) and not batch):
         raise ValueError(
@@ -84,7 +96,10 @@ def forecast(
     else:
         result = _forecast(ready, belief, u, plan, steps, dtype)
     announce(result.status, "forecast")
-    return evolve(result, _space=model.state_space)
+    result = evolve(result, _space=model.state_space)
+    for holder in result, result.state, result.measurement:
+        dated(holder, index)
+    return result
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype", "per_run"))

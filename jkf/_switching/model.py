@@ -19,14 +19,17 @@ from jkf._base.arrays import (
     readable,
     require_finite,
 )
-from jkf._base.records import Record, assemble, is_traced, over_leading_axes, seal, unseal
+from jkf._base.records import Record, assemble, is_traced, seal, unseal
 from jkf._base.types import ArrayLike, FieldLike, PyTree
 from jkf._gaussian.diffuse import is_diffuse
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
 from jkf._model.functions import prepared_space
 from jkf._model.models import Field, LinearModel, Model, is_checked, require_model
+from jkf._model.runs import require_shared
 from jkf._model.staged import staged_space
+from jkf._model.stationary import resolved
+from jkf._model.system import start
 from jkf._model.wrappers import PerStep
 from jkf._step.forms import FORMS
 from jkf._switching import chain
@@ -110,8 +113,10 @@ class SwitchingModel(Record):
     @property
     def prior(self) -> Gaussian:
         """The belief about x_0 and its mode, from which `predict` can start."""
-        priors = [model.prior for model in self.models]
-        value = jax.ShapeDtypeStruct(first_prior(self).mean.shape[-1:], float_type(priors))
+        require_one(self)
+        dtype = float_type(self)
+        priors = [start(resolved(mode.prior, vars(mode), dtype), dtype) for mode in self.models]
+        value = jax.ShapeDtypeStruct(priors[0].mean.shape, dtype)
         return _prior(seal(staged_space(self.state_space, value)), priors, start_chances(self))
 
     @property
@@ -129,11 +134,8 @@ class SwitchingModel(Record):
 
 @jax.jit
 def _prior(space: Space | None, priors: list[Gaussian], chances: Chances) -> Mixture:
-    def one(priors: list[Gaussian], chances: Chances) -> Mixture:
-        form = FORMS["sqrt" if any(prior._spread is not None for prior in priors) else "joseph"]
-        return shown(prepared_space(space, chances.logs.dtype), lifted(form, priors, chances))
-
-    return over_leading_axes(one, chances.logs.ndim - 1)(priors, chances)
+    form = FORMS["sqrt" if any(prior._spread is not None for prior in priors) else "joseph"]
+    return shown(prepared_space(space, chances.logs.dtype), lifted(form, priors, chances))
 
 
 @functools.partial(jax.jit, static_argnames="steps")
@@ -145,11 +147,10 @@ def drawn_modes(
     return chain.draw(uniforms, probabilities, transition)
 
 
-def first_prior(model: SwitchingModel) -> Gaussian:
-    """Return the first mode's prior, which has the shapes of them all."""
-    prior = model.models[0].prior
-    assert isinstance(prior, Gaussian)
-    return prior
+def _state_size(model: Model) -> int:
+    if isinstance(model, LinearModel):
+        return declare.matrix_shape(model.F)[0]
+    return len(model.prior.mean)
 
 
 def start_chances(model: SwitchingModel) -> Chances:
@@ -175,7 +176,8 @@ def _require_finite_prior(name: str, belief: Any) -> None:
     if is_diffuse(belief):
         raise ValueError(
             f"{name} is Diffuse, but a SwitchingModel compares its modes' likelihoods, which needs "
-            "a finite covariance. Use a wide jkf.Gaussian(mean, cov)."
+            "a finite covariance. Use a wide jkf.Gaussian(mean, cov), as in "
+            "mode.replace(prior=jkf.Gaussian(np.zeros(n), 1e6))."
         )
 
 
@@ -206,19 +208,20 @@ def _read_models(models: Any) -> tuple[Model, ...]:
         raise ValueError("models is empty. Give a model for each mode.")
     for k, model in enumerate(models):
         require_model(model, f"models[{k}]")
+        require_shared(model, f"models[{k}]")
         _require_finite_prior(f"models[{k}].prior", model.prior)
         _require_alike(k, model, models[0])
     dtype = float_type(models)
     return tuple(
         model
         if float_type(model) == dtype
-        else model.replace(prior=declare.with_type("prior", model.prior, dtype))
+        else model.replace(R=declare.with_type("R", model.R, dtype))
         for model in models
     )
 
 
 def _require_alike(k: int, model: Any, first: Any) -> None:
-    sizes = [len(one.prior.mean) for one in (model, first)]
+    sizes = [_state_size(one) for one in (model, first)]
     if sizes[0] != sizes[1]:
         raise ValueError(
             f"The modes must share a state, but models[{k}] has {sizes[0]} components and "

@@ -34,7 +34,12 @@ from jkf._switching.chain import is_distribution
 from jkf._switching.filtering import mean_residual
 from jkf._switching.forecasting import starting_from
 from jkf._switching.mixture import Mixture, Modes, lifted, merge, shown, stack
-from jkf._switching.model import SwitchingModel, require_same_channels, start_chances
+from jkf._switching.model import (
+    SwitchingModel,
+    beliefs_by_mode,
+    require_same_channels,
+    start_chances,
+)
 from jkf._switching.status import ModeCause, first_cause, in_mode
 
 
@@ -86,6 +91,9 @@ def _read(
 ) -> tuple[PyTree, ...]:
     leading = leading_mode(model)
     declare.require_belief("belief", belief)
+    if not isinstance(belief, Gaussian):  # each mode solves for its own `Stationary`
+        beliefs_by_mode("belief", belief, len(model.models))
+        belief = model.replace(prior=belief).prior
     y, u = None if y is None else read_measurements(y), read_inputs(u, (), "one row")
     dtype = float_type(model, belief, y, u)
     if y is not None:

@@ -21,6 +21,7 @@ from jkf._model.system import Map, is_flat
 from jkf._model.wrappers import PerRun
 from jkf._step.method import Plan
 from jkf._switching.bank import Bank, inputs_for, plan_for, staged, system
+from jkf._switching.chain import is_distribution
 from jkf._switching.driver import invalid_bank
 from jkf._switching.model import SwitchingModel, drawn_modes
 from jkf._xla import control
@@ -86,7 +87,9 @@ def _noisy(g: Map, size: int, factor: Array | None, x: Array, normals: Array) ->
 
 def draw(key: Array, bank: Bank, u: InputsLike, steps: int) -> tuple[Array, Array, None]:
     """Return one run for a study. No mask serves every run, as the gaps may depend on the mode."""
-    return *_draw(key, bank, u, steps)[:2], None
+    states, measurements, _ = _draw(key, bank, u, steps)
+    valid = is_distribution(bank.transition_in(bank.varying)) & is_distribution(bank.chances.values)
+    return nan_if(~valid, states), measurements, None  # the study counts such a run as failed
 
 
 def _draw(key: Array, bank: Bank, u: InputsLike, steps: int) -> tuple[Array, Array, Array]:

@@ -41,7 +41,7 @@ def innovations(
     k = column("channel", channel, filtered.innovation)
     values = np.asarray(filtered.innovation)[:, k]
     width = 3 * np.sqrt(np.asarray(filtered.innovation_cov)[:, k, k])
-    times, ax, outside = read_times(times, len(values)), axes(ax), np.abs(values) > width
+    times, ax, outside = read_times(times, len(values), filtered), axes(ax), np.abs(values) > width
     shade(ax, times, -width, width, "3 sigma")
     ax.axhline(0, color=QUIET, linewidth=0.5)
     ax.plot(times[~outside], values[~outside], ".", color=MAIN, markersize=4, label="innovation")
@@ -70,7 +70,7 @@ def _against_time(
     name: str, result: Any, values: Any, times: Any, label: str | None, ax: Axes
 ) -> Axes:
     values, ax = np.asarray(values), axes(ax)
-    times, first = read_times(times, len(values)), not ax.lines
+    times, first = read_times(times, len(values), result), not ax.lines
     if isinstance(result, Study):
         ax.plot(times, values, linewidth=1, label=label or f"mean of {int(result.runs):,} runs")
         expected = np.asarray(getattr(result, f"{name}_expected"))
