@@ -214,7 +214,7 @@ def loop_types(function, *args, platform="cpu"):
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_a_large_ensemble_is_lowered_with_its_runs_last(platform):
     y, u = np.zeros((128, 200, 2)), np.zeros((200, 1))
-    assert "3x3x128" in loop_types(jkf.log_likelihood, ROBOT, y, u, platform=platform)
+    assert "3x3x64" in loop_types(jkf.log_likelihood, ROBOT, y, u, platform=platform)
 
 
 @pytest.mark.core
@@ -224,7 +224,7 @@ def test_a_large_linear_batch_with_one_set_of_gaps_has_one_covariance():
     for function in (jkf.log_likelihood, jax.grad(lambda m, y: jkf.log_likelihood(m, y).sum())):
         types = loop_types(lambda model, function=function: function(model, y), model)
         assert "3x3" in types
-        assert not [t for t in types if re.fullmatch(r"(200x)?(3x3x(32|128)|(32|128)x3x3)", t)]
+        assert not [t for t in types if re.fullmatch(r"(200x)?(3x3x(32|64|128)|(32|64|128)x3x3)", t)]
 
 
 def test_a_fit_in_pieces_finds_the_closed_form(small_is_large):

@@ -114,8 +114,8 @@ def _block(job: Job, indices: Array) -> Totals:
 
 
 def _is_sound(causes: Array, rows: PyTree) -> Array:
-    error, white = rows[:2]
-    return ~is_failure(causes) & jnp.isfinite(jnp.square(white).sum((1, 2)) + error.sum((1, 2)))
+    error, white = (jnp.moveaxis(array, 0, -1) for array in rows[:2])
+    return ~is_failure(causes) & jnp.isfinite((jnp.square(white) + error).sum((0, 1)))
 
 
 @functools.partial(jax.jit, inline=True)
@@ -164,30 +164,35 @@ def _runs(job: Job, indices: Array) -> tuple[Array, PyTree]:
 
 
 def _reduce(wanted: Array, causes: Array, rows: PyTree) -> Totals:
-    error, white, cov, rank, nis, dof = rows
     good = wanted & _is_sound(causes, rows)
+    dtype = rows[0].dtype
 
     def kept(array: Array) -> Array:
-        return jnp.where(jnp.expand_dims(good, range(1, array.ndim)), array, 0).astype(error.dtype)
+        """Put the runs last, as the loops left them, with zeros for those that do not count."""
+        array = jnp.moveaxis(array, 0, -1)
+        return jnp.where(jnp.expand_dims(good, range(array.ndim - 1)), array, 0).astype(dtype)
+
+    def total(array: Array) -> Array:
+        return array.sum(-1)
 
     def moments(values: Array, dof: Array) -> Array:
-        return jnp.stack([values.sum(0), jnp.square(values).sum(0), kept(dof).sum(0)])
+        return jnp.stack([total(values), total(jnp.square(values)), total(dof)])
 
-    error, white = kept(error), kept(white)
-    nees = jnp.square(white).sum(2)
+    error, white, cov, rank, nis, dof = map(kept, rows)
+    nees = jnp.square(white).sum(1)
     # A chi-square with n degrees of freedom passes this limit less than once in 1e9 draws.
-    n, late = white.shape[2], nees[:, -max(1, nees.shape[1] // 4) :]
-    diverged = late.mean(1) > n + 2 * (21 * n) ** 0.5 + 42
+    n, late = white.shape[1], nees[-max(1, len(nees) // 4) :]
+    diverged = late.mean(0) > n + 2 * (21 * n) ** 0.5 + 42
     return Totals(
         good=good.sum(dtype=jnp.int32),
         diverged=diverged.sum(dtype=jnp.int32),
         doubted=jnp.stack([(good & (causes == int(c))).sum(dtype=jnp.int32) for c in DOUBTS]),
-        error=error.sum(0),
-        white=white.sum(0),
-        squares=(error[:, :, :, None] * error[:, :, None, :]).sum(0),
-        cov=kept(cov).sum(0),
+        error=total(error),
+        white=total(white),
+        squares=jnp.matmul(error, error.mT, precision="highest"),
+        cov=total(cov),
         nees=moments(nees, rank),
-        nis=moments(kept(nis), dof),
+        nis=moments(nis, dof),
     )
 
 

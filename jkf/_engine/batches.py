@@ -1,5 +1,6 @@
 """Runs a function of one sequence on a batch of them."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._base.memory import require_room
 from jkf._base.records import is_traced
 from jkf._base.types import PyTree
 from jkf._engine.driver import Inputs, is_long
@@ -15,6 +17,7 @@ from jkf._engine.status import failed
 from jkf._model.data import Data, require_width
 from jkf._model.gaps import filled
 from jkf._model.models import LinearModel, Model
+from jkf._model.runs import one_run, own_fields, some_runs, with_own
 from jkf._model.system import System, system
 from jkf._step.method import Plan
 from jkf._xla import control
@@ -68,6 +71,43 @@ def each_sequence(
     return sharing_gaps(batch, system, plan, ~jnp.isnan(data.y), data.same_gaps)
 
 
+def each_model(
+    function: Callable[[Model, Data, PyTree], PyTree],
+    model: Model,
+    data: Data,
+    plan: Plan,
+    extra: PyTree = None,
+) -> PyTree:
+    """Return `function(model, data, extra)`. With `PerRun` fields, call it on each sequence."""
+    if not (own := own_fields(model)):
+        return function(model, data, extra)
+
+    def one(inputs: Inputs) -> PyTree:
+        fields, its_extra = inputs.extra
+        alone = Data(inputs.y, inputs.u, False, None)
+        return function(with_own(model, fields), alone, its_extra)
+
+    return each_sequence(one, system_for(one_run(model), data), plan, data, (own, extra))
+
+
+@functools.lru_cache(maxsize=32)
+def _with_own_models(verb: Callable[..., Result], **options: PyTree) -> Callable[..., Result]:
+    """Return a compiled `verb` that takes `PerRun` fields, and `PerRun` further arguments."""
+
+    def mapped(model: Model, data: Data, plan: Plan, *more: PyTree) -> Result:
+        def one(model: Model, data: Data, own: PyTree) -> Result:
+            its = (own.get(k, item) for k, item in enumerate(more))
+            result = verb(model, data, plan, *its, **options)
+            size = runs * sum(leaf.nbytes for leaf in jax.tree.leaves(result))
+            require_room(f"The result of {runs:,} sequences", size, "Pass fewer at a time.")
+            return result
+
+        runs = data.runs
+        return each_model(one, model, data, plan, own_fields(dict(enumerate(more))))
+
+    return jax.jit(mapped)
+
+
 def sharing_gaps(
     function: Callable[[Array], PyTree],
     system: System,
@@ -103,6 +143,9 @@ def apart_from_failures(
 
     The verb must return what `each_sequence` gives it, and that must have a `status`.
     """
+    if own_fields(model):
+        verb = functools.partial(verb)  # opens a partial, which would never match in the cache
+        verb = _with_own_models(verb.func, **verb.keywords)
     if pieces := pieces_of(data, shares_covariances(model, data, plan), model, plan, more):
         return on_every_core(verb, pieces, lambda piece: (model, piece, plan, *more))
     if data.y.ndim == 2 or not is_traced((model, data, more)):
@@ -111,7 +154,8 @@ def apart_from_failures(
     sound = ~failed(values.status)
     model, data, more = constant_unless(sound.any(), (model, data, more))
     chosen = jnp.where(sound, jnp.arange(data.runs), jnp.argmax(sound))
-    return with_derivatives_of(values, verb(model, data.take(chosen), plan, *more), sound)
+    lender = verb(some_runs(model, chosen), data.take(chosen), plan, *more)
+    return with_derivatives_of(values, lender, sound)
 
 
 def constant_unless(condition: Array, tree: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ from jax import Array
 from jkf._base.records import evolve, is_traced, is_tracing
 from jkf._base.types import ArrayLike, InputsLike
 from jkf._base.verbs import verb
-from jkf._engine import driver, settled
+from jkf._engine import driver, settled, wide_start
 from jkf._engine.batches import apart_from_failures, each_sequence, system_for
 from jkf._engine.diffuse_gradient import likelihood_runner
 from jkf._engine.settled import Likelihood
@@ -34,7 +34,12 @@ def log_likelihood(
     if is_tracing():  # nothing can warn, and the status is not returned
         plan = evolve(plan, monitored=False)
     model = staged_for(model, data)
-    if settled.may_settle(model, data, plan):
+    if wide_start.applies(model, data, plan):
+        eager = not (is_tracing() or is_traced((model, data)))
+        result = apart_from_failures(_plain, model, data, evolve(plan, provisional=eager))
+        if eager and not result.status:
+            result = apart_from_failures(_plain, model, data, plan)
+    elif settled.may_settle(model, data, plan):
         result = _with_shortcut(model, data, plan)
         if not is_traced(result) and not result.status:  # the shortcut knows no cause or row
             result = _plain(model, data, plan)

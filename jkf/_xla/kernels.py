@@ -63,7 +63,7 @@ def once(array: Array) -> Array:
     never repeats a sum, so this wraps the array in one. A barrier does not work on every version.
     """
     first = np.array([True, False]).reshape(2, *[1] * array.ndim)
-    return jnp.where(first, array[None], 0).sum(0)
+    return jnp.where(first, array[None], 0).sum(0, dtype=array.dtype)
 
 
 @jax.custom_jvp

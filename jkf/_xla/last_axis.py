@@ -1,7 +1,8 @@
 """How each simple operation of one run is done on arrays whose last axis holds many runs.
 
 A rule takes the equation and its inputs, each with that last axis, and returns the output or
-outputs. It is used only if the equation sets no parameter but those listed with it.
+outputs, or None to decline. It is used only if
+ the equation sets no parameter but those listed with it.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jkf._base.types import PyTree
-from jkf._xla import elementary
+from jkf._xla import elementary, threefry
 from jkf._xla.rewrite import apply
 
 
@@ -63,6 +64,11 @@ def _zero(starts: Sequence[Array]) -> np.ndarray:
     return np.zeros((), lax.dtype(starts[0]) if starts else np.int32)
 
 
+def _random_bits(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
+    shape, width = equation.params["shape"], equation.params["bit_width"]
+    return threefry.bits(inputs[0], shape) if threefry.applies(inputs[0], shape, width) else None
+
+
 def _vectorised(function: Callable[..., Array]) -> Rule:
     def run(equation: JaxprEqn, inputs: Sequence[Array]) -> Array:
         if inputs[0].dtype not in (np.float32, np.float64):
@@ -105,6 +111,7 @@ RULES = {
         _with(start_indices=_and(0), limit_indices=_and_runs, strides=_and(1)),
         "start_indices limit_indices strides",
     ),
+    "random_bits": Rule(_random_bits, "shape bit_width"),
     "pad": Rule(_with(padding_config=_and((0, 0, 0))), "padding_config", slice(1)),
     "dynamic_slice": Rule(_dynamic_slice, "slice_sizes", slice(1)),
     "dynamic_update_slice": Rule(_dynamic_update, "", slice(2)),

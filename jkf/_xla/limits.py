@@ -5,6 +5,8 @@ import jax
 # Up to this many multiplications, multiply-and-sum inside a fused loop is faster than a dot. From
 # 4,096 on, XLA:CPU hands the sum to a library, and the loop no longer fuses.
 FUSED_WORK = 4095
+# A loop fuses while its body touches under 1 MiB. That is about this many operands' entries.
+FUSED_NUMBERS = 250_000
 # Up to this many states, a larger product is done a few rows at a time, so that the loop still
 # fuses. Past it the library is faster, although the loop then runs one operation at a time.
 FUSED_STATES = 24
@@ -37,5 +39,5 @@ def is_small(size: int) -> bool:
 
 
 def block_size() -> int:
-    """Return the most runs to vectorise together. On a CPU, more no longer stay in cache."""
-    return 128 if jax.default_backend() == "cpu" else 65_536
+    """Return the most runs to vectorise together. On a CPU, a loop over more seldom fuses."""
+    return 64 if jax.default_backend() == "cpu" else 65_536

@@ -84,7 +84,8 @@ def _block_sizes(jaxpr: Jaxpr) -> _Sizes:
     if jaxpr.effects or not own_work:
         return plain
     fitting = limits.FUSED_WORK // widest
-    laid_out = min(limits.block_size(), fitting // 8 * 8)
+    most = max(1, min(limits.block_size(), fitting, limits.FUSED_NUMBERS // own_work))
+    laid_out = 2 ** (most.bit_length() - 1)  # which divides the blocks of pieces and studies
     if 2 * shared_work > own_work:  # a linear model's covariances, which a block computes once
         narrow = laid_out < limits.NARROWEST_BLOCK
         return plain if narrow else _Sizes(min(plain.mapped, fitting), laid_out)

@@ -120,7 +120,8 @@ class _Block:
         if equation.primitive.name in ELEMENTWISE:  # a scalar may stand beside an array there
             shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
             arrays = [a if a.ndim > len(shape) else lax.broadcast(a, shape) for a in arrays]
-        return _listed(equation, rule.run(equation, arrays))
+        outputs = rule.run(equation, arrays)
+        return None if outputs is None else _listed(equation, outputs)
 
     def _by_vmap(self, equation: JaxprEqn, inputs: list[_Value], flags: Flags) -> list[Array]:
         axes = tuple(-1 if value.per_run else None for value in inputs)
