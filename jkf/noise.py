@@ -1,8 +1,8 @@
 """Process-noise matrices, and the exact discretisation of a continuous linear model.
 
 States are ordered axis by axis: (x, vx, y, vy), or (x, vx, ax, y, vy, ay). Any argument that is
-a number or an array may be a `jkf.PerStep`, and the result is then one too. Every function is
-differentiable, also with respect to `dt` at 0.
+a number or an array may be a `jkf.PerStep` or a `jkf.PerRun`, and the result is then one too.
+Every function is differentiable, also with respect to `dt` at 0.
 
 References:
     Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Tracking and Navigation", 2001.

@@ -15,7 +15,7 @@ from jkf._base.types import ArrayLike, InputsLike, PyTree
 from jkf._base.verbs import verb
 from jkf._base.warn import warn
 from jkf._consistency.text import listed, wrapped
-from jkf._engine.batches import each_sequence, system_for
+from jkf._engine.batches import each_model, each_sequence, system_for
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import measurement_cause
 from jkf._engine.status import Cause, Status, announce, failed, replaced_if, status_of
@@ -189,13 +189,16 @@ class _Miss(NamedTuple):
 def _score(
     model: Model, data: Data, plan: Plan, estimates: _Estimates, status: Status, smoothed: bool
 ) -> Score:
-    system = system_for(model, data)
-    block = max(1, 2**20 // (system.motion.size + system.sensor.size) ** 2)
+    def misses(model: Model, data: Data, estimates: _Estimates) -> _Miss:
+        system = system_for(model, data)
+        block = max(1, 2**20 // (system.motion.size + system.sensor.size) ** 2)
 
-    def rows_of(inputs: Inputs) -> PyTree:
-        return in_blocks(lambda row: _miss(system, plan, row), inputs, block)
+        def rows_of(inputs: Inputs) -> PyTree:
+            return in_blocks(lambda row: _miss(system, plan, row), inputs, block)
 
-    rows = each_sequence(rows_of, system, plan, data, estimates)
+        return each_sequence(rows_of, system, plan, data, estimates)
+
+    rows = each_model(misses, model, data, plan, estimates)
     # A failure at a held-out reading is reported unless the run itself had failed.
     first = jnp.argmax(rows.cause > 0, -1)
     own = status_of(jnp.take_along_axis(rows.cause, first[..., None], -1)[..., 0], first)

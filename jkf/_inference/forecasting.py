@@ -28,6 +28,7 @@ from jkf._model import declare
 from jkf._model.data import inputs_for
 from jkf._model.dates import continued, dated, index_of
 from jkf._model.models import LinearModel, Model, require_model
+from jkf._model.runs import one_run, own_fields, require_runs, some_runs, with_own
 from jkf._model.staged import staged
 from jkf._model.stationary import is_stationary, require_stable, resolved
 from jkf._model.structural import regressor_states, with_regressors
@@ -119,7 +120,7 @@ def forecast(
     Returns:
         A `Forecast`.
     """
-    require_model(model)
+    require_model(one_run(model))
     declare.require_belief("belief", belief)
     steps = options.count("steps", steps)
     index, future = continued(index_of(belief), steps), None
@@ -132,6 +133,7 @@ def forecast(
             "belief must describe one state or, as a PerRun u needs, one batch of states, but its "
             f"mean has the leading axes {batch}. For more axes, use jax.vmap."
         )
+    require_runs(model, batch, "belief")
     leading = (*batch, steps) if isinstance(u, PerRun) else (steps,)
     u, dtype = inputs_for(model, u, leading, belief)
     plan = evolve(plan_for(method, model, 1), outliers=None)
@@ -166,17 +168,19 @@ def _forecast_batch(
 
     @jax.jit
     def each(model: Model, beliefs: Gaussian, u: PyTree) -> Forecast:
-        def one(belief: Gaussian, u: PyTree) -> Forecast:
-            return _forecast(evolve(model, prior=belief_for(model, belief)), u, plan, steps, dtype)
+        def one(own: PyTree, belief: Gaussian, u: PyTree) -> Forecast:
+            its = with_own(model, own)
+            return _forecast(evolve(its, prior=belief_for(its, belief)), u, plan, steps, dtype)
 
-        return jax.vmap(one, (0, 0 if per_run else None))(beliefs, u)
+        return jax.vmap(one, (0, 0, 0 if per_run else None))(own_fields(model), beliefs, u)
 
     values = each(*jax.lax.stop_gradient((model, beliefs, u)))
     sound = ~failed(values.status)
     model, beliefs, u = constant_unless(sound.any(), (model, beliefs, u))
     chosen = jnp.where(sound, jnp.arange(runs), jnp.argmax(sound))
     beliefs, own_u = jax.tree.map(lambda a: a[chosen], (beliefs, u if per_run else None))
-    return with_derivatives_of(values, each(model, beliefs, own_u if per_run else u), sound)
+    lender = each(some_runs(model, chosen), beliefs, own_u if per_run else u)
+    return with_derivatives_of(values, lender, sound)
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))

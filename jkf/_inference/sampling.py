@@ -37,7 +37,7 @@ from jkf._model.data import Data, read_data
 from jkf._model.models import LinearModel, Model
 from jkf._model.staged import staged_for
 from jkf._model.system import System, system
-from jkf._model.wrappers import PerStep
+from jkf._model.wrappers import PerRun, PerStep
 from jkf._step.method import Method, Plan, plan_for
 from jkf._step.outliers.weighting import weighted_sensor
 from jkf._step.sensors import masked
@@ -75,7 +75,8 @@ def sample(
     key, draws = options.random_key(key), options.count("draws", draws)
     data = read_data(model, y, u)
     plan = plan_for(method, model, data.y.shape[-1])
-    result = apart_from_failures(_compiled(draws), staged_for(model, data), data, plan, key)
+    keys = key if data.y.ndim == 2 else assemble(PerRun, u=jax.random.split(key, data.runs))
+    result = apart_from_failures(_compiled(draws), staged_for(model, data), data, plan, keys)
     announce(result.status, "sample", data.warned)
     return result.paths
 
@@ -101,18 +102,17 @@ def _compiled(draws: int) -> "jax.stages.Wrapped":
     return jax.jit(functools.partial(_sample, draws=draws))
 
 
-def _sample(model: Model, data: Data, plan: Plan, key: Array, *, draws: int) -> _Drawn:
+def _sample(model: Model, data: Data, plan: Plan, keys: Array | PerRun, *, draws: int) -> _Drawn:
     checked = system_for(model, data)
     require_history("sample", checked, data, 10)
     size = data.runs * draws * data.steps * checked.motion.width * data.y.dtype.itemsize
     require_room(f"jkf.sample of {draws:,} paths", 2 * size, "Draw fewer at a time.")
 
     def one(inputs: Inputs) -> _Drawn:
-        keys = jax.random.split(inputs.extra, draws)
-        return _paths(checked, plan, inputs._replace(extra=None), keys)
+        own = jax.random.split(inputs.extra, draws)
+        return _paths(checked, plan, inputs._replace(extra=None), own)
 
-    keys = key if data.y.ndim == 2 else jax.random.split(key, data.runs)
-    return each_sequence(one, checked, plan, data, keys)
+    return each_sequence(one, checked, plan, data, keys.u if isinstance(keys, PerRun) else keys)
 
 
 def _smoothed(system: System, plan: Plan, inputs: Inputs) -> tuple[Array, Status, _Linearised]:

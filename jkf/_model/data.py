@@ -25,6 +25,7 @@ from jkf._model.declare import matrix_shape
 from jkf._model.gaps import require_numbers
 from jkf._model.models import LinearModel, Model, per_step_fields, require_model
 from jkf._model.precision import warn_if_digits_are_lost
+from jkf._model.runs import one_run, own_fields, require_runs
 from jkf._model.structural import StructuralModel
 from jkf._model.wrappers import PerRun, map_inputs
 
@@ -60,7 +61,7 @@ class Data(Record):
 
 def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True) -> Data:
     """Check `y` and `u` against each other. `trust_r` is false while R is only a first guess."""
-    require_model(model)
+    require_model(first := one_run(model))
     index, y = index_of(y), read_measurements(y)
     if y.ndim not in (1, 2, 3):
         raise ValueError(
@@ -76,6 +77,7 @@ def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True
             )
         require_width(y.shape if y.ndim > 1 else (1,), width, "H has that many rows")
     y = y[:, None] if y.ndim == 1 else y
+    require_runs(model, y.shape[:-2], "y")
     require_numbers(model, y)
     per_run = isinstance(u, PerRun)
     if per_run and y.ndim != 3:
@@ -87,10 +89,11 @@ def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True
     warned = warn_if_digits_are_lost(model if trust_r else None, y, u, dtype)
     values = readable(y) if y.ndim == 3 else None
     same_gaps = None if values is None else bool((np.isnan(values) == np.isnan(values[:1])).all())
+    same_gaps = False if own_fields(model) else same_gaps  # no covariance is shared
     data = Data(cast("y", y, dtype), typed_inputs(model, u, dtype), per_run, same_gaps)  # type: ignore[arg-type]
     vars(data).update(warned=warned)
     if index is not None:
-        warn_of_bad_dates(index, steps_are_equal=_steps_are_equal(model, u))
+        warn_of_bad_dates(index, steps_are_equal=_steps_are_equal(first, u))
     return dated(data, index)
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jkf._base import options
-from jkf._base.arrays import as_array, cast, float_type, on_device, readable, require_finite
+from jkf._base.arrays import cast, float_type, on_device, readable, require_finite
 from jkf._base.records import assemble, evolve, seal, unseal
 from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import check_covariance, full
@@ -16,8 +16,9 @@ from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.spread import PartlyDiffuse
 from jkf._gaussian.stationary import Stationary
 from jkf._model.functions import error_size
+from jkf._model.runs import one_run, run_count
 from jkf._model.stationary import require_stable
-from jkf._model.wrappers import Blocks, PerRun, PerStep
+from jkf._model.wrappers import Blocks, PerRun, PerStep, rewrapped, step_counts, unwrapped
 
 Fields = dict[str, PyTree]
 _MATRICES, _COVARIANCES, _MEANS = ("F", "H", "B", "D"), ("Q", "R"), ("q_mean", "r_mean")
@@ -48,8 +49,8 @@ def linear(fields: Fields, changed: Collection[str]) -> Fields:
         require_size(name, fields[name], n, f"F has {n} states")
     for name in ("R", "r_mean"):
         require_size(name, fields[name], m, f"H has {m} rows")
-    prior = checked_belief("prior", fields["prior"], n, None)
-    require_stable("prior", prior, fields, n)
+    prior = _checked_prior(fields["prior"], n, None)
+    require_stable("prior", prior, one_run(fields), n)
     return fields | {"prior": prior}
 
 
@@ -74,7 +75,7 @@ def nonlinear(fields: Fields, changed: Collection[str]) -> Fields:
                 f"{noise} is a scalar, but with noise_in_{function}=True the noise takes its size "
                 f"from {noise}. Give a vector of variances or a matrix."
             )
-    prior = checked_belief("prior", fields["prior"], None, fields["state_space"])
+    prior = _checked_prior(fields["prior"], None, fields["state_space"])
     return fields | {"prior": prior}
 
 
@@ -97,13 +98,20 @@ def _numbers(fields: Fields, changed: Collection[str], *, infinite_r: bool) -> F
         name: _checked(name, fields[name], infinite_r) if name in changed else fields[name]
         for name in names
     }
-    lengths = {name: len(a.array) for name, a in arrays.items() if isinstance(a, PerStep)}
+    lengths = step_counts(arrays)
     if len(set(lengths.values())) > 1:
         raise ValueError(
             f"Every PerStep field must have one row per step, but their lengths differ: {lengths}."
         )
-    require_belief("prior", fields["prior"])
-    arrays["prior"] = fields["prior"]
+    prior = arrays["prior"] = fields["prior"]
+    if not isinstance(prior, PerRun):
+        require_belief("prior", prior)
+    elif not isinstance(prior.u, Gaussian) or prior.u.mean.ndim != 2:
+        raise TypeError(
+            "prior is a PerRun, so it must hold a stack of Gaussians: jkf.Gaussian(means, covs), "
+            "of shapes (N, n) and (N, n, n), or a batch's .last."
+        )
+    run_count(arrays)
     dtype = float_type(arrays)
     return fields | {name: with_type(name, array, dtype) for name, array in arrays.items()}
 
@@ -122,20 +130,17 @@ def _checked(name: str, field: FieldLike, infinite_r: bool) -> Any:
         if name in _OPTIONAL:
             return None
         raise TypeError(f"{name} must be an array or a scalar, not None. For no noise, pass 0.")
-    if isinstance(field, PerRun):
-        raise TypeError(f"{name} cannot be a PerRun, which is for u. Use jax.vmap over models.")
     if isinstance(field, Blocks):
         if name not in _COVARIANCES:
             raise TypeError(f"{name} cannot be Blocks, which is for Q and R. Pass an array.")
         infinite = name == "R" and infinite_r
         return evolve(field, cov=check_covariance(f"{name}'s block", field.cov, infinite=infinite))
-    rows = int(isinstance(field, PerStep))
-    array = as_array(name, field.array if rows else field)
-    shape = array.shape[rows:]
-    values = readable(array) if rows and name in ("H", "D", "R", "r_mean") else None
+    array, rows = unwrapped(name, field)
+    shape, varies = array.shape[rows:], bool(step_counts({name: field}))
+    values = readable(array) if varies and name in ("H", "D", "R", "r_mean") else None
     if values is not None and np.isnan(values).any():
         # NaN may stand for a missing reading's entries. Each run checks that against its y.
-        _checked(name, assemble(PerStep, array=_without_nan(name, values)), infinite_r)
+        _checked(name, rewrapped(field, _without_nan(name, values, len(shape))), infinite_r)
         return field
     if name in _COVARIANCES:
         array = check_covariance(name, array, rows=rows, infinite=name == "R" and infinite_r)
@@ -145,7 +150,11 @@ def _checked(name: str, field: FieldLike, infinite_r: bool) -> Any:
             fix = f"If it changes with time, wrap it: jkf.PerStep({name})."
             if rows:
                 fix = "Give the PerStep one axis for time, and then the field's own."
-            if rows and len(shape) < rank:
+            if isinstance(field, PerRun):
+                fix = (
+                    "Give one axis for the sequences, then one for time in a PerStep, then its own."
+                )
+            if varies and len(shape) < rank:
                 fix = "For one row a step, as with regressors X, write X[:, None, :]."
                 fix += " For one column, write X[:, :, None]."
             elif len(shape) < rank:
@@ -153,15 +162,15 @@ def _checked(name: str, field: FieldLike, infinite_r: bool) -> Any:
             subject = f"Each row of {name}" if rows else name
             raise ValueError(f"{subject} must be {wanted} or a scalar, not of shape {shape}. {fix}")
         require_finite(name, array)
-    return assemble(PerStep, array=array) if rows else array
+    return rewrapped(field, array)
 
 
-def _without_nan(name: str, rows: np.ndarray) -> np.ndarray:
+def _without_nan(name: str, rows: np.ndarray, rank: int) -> np.ndarray:
     """Return per-step values with zeros for NaN, and for the covariances of a NaN variance."""
     unknown = np.isnan(rows)
-    if name == "R" and rows.ndim == 3 and rows.shape[1] == rows.shape[2]:
-        channels = np.diagonal(unknown, axis1=1, axis2=2)
-        unknown = unknown | unknown.mT | channels[:, :, None] | channels[:, None, :]
+    if name == "R" and rank == 2 and rows.shape[-2] == rows.shape[-1]:
+        channels = np.diagonal(unknown, axis1=-2, axis2=-1)
+        unknown = unknown | unknown.mT | channels[..., :, None] | channels[..., None, :]
     return np.where(unknown, 0, rows)
 
 
@@ -169,6 +178,8 @@ def row_shape(field: FieldLike) -> tuple[int, ...]:
     """Return the shape of a field at one step. For `Blocks`, that is the shape of all of them."""
     if isinstance(field, Blocks):
         return tuple(field.count * size for size in field.cov.shape)
+    if isinstance(field, PerRun):
+        return row_shape(field.u)[1:]
     return field.array.shape[1:] if isinstance(field, PerStep) else field.shape
 
 
@@ -218,6 +229,17 @@ def require_belief(name: str, belief: Any) -> None:
         if isinstance(belief, tuple) and belief and isinstance(belief[0], Gaussian):
             fix = "jkf.update returns a pair: write belief, row = jkf.update(...)."
         raise TypeError(f"{name} must be a jkf.Gaussian, not a {type(belief).__name__}. {fix}")
+
+
+def _checked_prior(prior: Any, n: int | None, space: Any) -> Any:
+    if not isinstance(prior, PerRun):
+        return checked_belief("prior", prior, n, space)
+    stack = prior.u
+    if isinstance(stack._spread, PartlyDiffuse):
+        stack = plain_if_pinned(stack, always=n is None)
+    checked = assemble(PerRun, u=stack)
+    checked_belief("prior", one_run({"prior": checked})["prior"], n, space)
+    return checked
 
 
 def checked_belief(name: str, belief: Any, n: int | None, space: Any) -> Belief:

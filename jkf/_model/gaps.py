@@ -1,5 +1,6 @@
 """NaN in the sensor's per-step fields, which is allowed wherever the reading is missing too."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,6 +8,7 @@ from jax import Array
 from jkf._base.arrays import HostOrDevice, first_index, readable
 from jkf._base.types import PyTree
 from jkf._model.models import Model, per_step_fields
+from jkf._model.runs import one_run, own_fields, run_count
 
 SENSOR_FIELDS = ("H", "D", "R", "r_mean")
 
@@ -22,6 +24,13 @@ def _unused(name: str, rows: HostOrDevice, missing: PyTree) -> HostOrDevice:
 
 def require_numbers(model: Model, y: HostOrDevice | None) -> None:
     """Refuse NaN that a run on `y` would use. With no `y`, every entry is used."""
+    own = [readable(leaf) for leaf in jax.tree.leaves(own_fields(model))]
+    if any(values is not None and np.isnan(values).any() for values in own):
+        for k in range(run_count(model) or 0):
+            try:
+                require_numbers(one_run(model, k), None if y is None else y[k])
+            except ValueError as error:
+                raise ValueError(f"In sequence {k}, {error}") from None
     for name, field in per_step_fields(model).items():
         rows = readable(field) if name in SENSOR_FIELDS else None
         if rows is None or not (bad := np.isnan(rows)).any():

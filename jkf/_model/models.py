@@ -12,6 +12,7 @@ from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.diffuse import Belief
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model import declare
+from jkf._model.runs import own_fields, require_shared
 from jkf._model.stationary import is_stationary
 from jkf._model.wrappers import Blocks, PerStep
 from jkf.spaces import Space
@@ -27,6 +28,8 @@ def _fill(model: AnyRecord, fields: dict[str, PyTree], checked: bool) -> AnyReco
     """Set a model's fields, and note whether the checks could read its covariances."""
     prior = fields["prior"]
     checked = checked and not is_traced((fields["Q"], fields["R"], prior))
+    if own_fields(fields).keys() & {"F", "B", "prior"}:  # only the first sequence's was checked
+        checked = False
     if is_stationary(prior):  # it depends on these too
         checked = checked and not is_traced((fields["F"], fields["B"]))
     if checked and isinstance(prior, Gaussian):  # it may have been made under jit, unchecked
@@ -47,8 +50,9 @@ class LinearModel(Record):
         x_k = F x_{k-1} + B u_k + w_k,    w_k ~ N(q_mean, Q)
         y_k = H x_k + D u_k + v_k,        v_k ~ N(r_mean, R)
 
-    Wrap any field but the prior in `PerStep` to make it change with time. A scalar stands for a
-    1 x 1 matrix. A covariance is a matrix, a vector of variances, one variance for every axis or
+    Wrap any field but the prior in `PerStep` to make it change with time, and any field in `PerRun`
+    to make it differ between the sequences of a batch. A scalar stands for a 1 x 1 matrix.
+    A covariance is a matrix, a vector of variances, one variance for every axis or
     `Blocks`, and may be singular.
 
     Args:
@@ -160,7 +164,7 @@ Model = LinearModel | NonlinearModel
 
 
 def require_model(model: Any, name: str = "model") -> None:
-    """Refuse anything but a model."""
+    """Refuse anything but one model, with no `PerRun` field."""
     if not isinstance(model, LinearModel | NonlinearModel):
         hint = " Pass its .model." if hasattr(type(model), "model") else ""
         hint = getattr(type(model), "_instead", hint)
@@ -168,6 +172,7 @@ def require_model(model: Any, name: str = "model") -> None:
             f"{name} must be a jkf.LinearModel or a jkf.NonlinearModel, not a "
             f"{type(model).__name__}.{hint}"
         )
+    require_shared(model, name)
     stacked = isinstance(model.prior, Gaussian) and model.prior.mean.ndim > 1
     if stacked or (isinstance(model, LinearModel) and len(declare.matrix_shape(model.F)) != 2):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Builds a model's fields from ingredients, any of which may be a `PerStep`."""
+"""Builds a model's fields from ingredients, any of which may be a `PerStep` or a `PerRun`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jkf._base.arrays import (
-    as_array,
     cast,
     first_index,
     float_type,
@@ -18,15 +17,14 @@ from jkf._base.records import assemble
 from jkf._base.types import FieldLike, PyTree
 from jkf._gaussian.covariance import check_covariance
 from jkf._model.declare import row_shape
-from jkf._model.wrappers import PerStep
+from jkf._model.runs import own_fields, run_count
+from jkf._model.wrappers import PerRun, PerStep, rewrapped, step_counts, unwrapped
 
 
 def _read(name: str, value: Any, check: Callable[[Any, int], Any]) -> Any:
     if value is None:
         raise TypeError(f"{name} must be an array or a scalar, not None.")
-    if isinstance(value, PerStep):
-        return assemble(PerStep, array=check(value.array, 1))
-    return check(as_array(name, value), 0)
+    return rewrapped(value, check(*unwrapped(name, value)))
 
 
 def read_dt(dt: Any) -> Any:
@@ -35,8 +33,9 @@ def read_dt(dt: Any) -> Any:
     def check(array: Any, rows: int) -> Any:
         if array.ndim != rows:
             raise ValueError(
-                f"dt must be one number{' a row' * rows}, but it has shape {array.shape}. For "
-                "steps of different lengths, pass jkf.PerStep(dt) with dt of shape (T,)."
+                f"dt must be one number{' a row' * bool(rows)}, but it has shape {array.shape}. "
+                "For steps of different lengths, pass jkf.PerStep(dt) with dt of shape (T,), or "
+                "for a batch jkf.PerRun(jkf.PerStep(dt)) with (N, T)."
             )
         require_finite("dt", array)
         values = readable(array)
@@ -84,7 +83,8 @@ def read_covariance(name: str, cov: FieldLike, size: int, why: str) -> Any:
 
 def in_one_type(**fields: PyTree) -> dict[str, PyTree]:
     """Return ingredients in their promoted type, once their lengths are seen to agree."""
-    lengths = {name: len(f.array) for name, f in fields.items() if isinstance(f, PerStep)}
+    run_count(fields)
+    lengths = step_counts(fields)
     if len(set(lengths.values())) > 1:
         raise ValueError(
             f"Every PerStep must have one row per step, but their lengths differ: {lengths}."
@@ -101,7 +101,15 @@ def each_row(
     fields: dict[str, PyTree],
     mapper: Callable[[Callable[[PyTree], PyTree], Any], Any] = lambda f, rows: jax.vmap(f)(rows),
 ) -> Any:
-    """Return `function(**fields)`. If a field is a PerStep, so is each array of the result."""
+    """Return `function(**fields)`. If a field is a PerStep, so is each array of the result.
+
+    The same holds for a PerRun.
+    """
+    if own := own_fields(fields):
+        runs = jax.vmap(lambda run: each_row(function, fields | run, mapper))(own)
+        return jax.tree.map(
+            lambda field: assemble(PerRun, u=field), runs, is_leaf=lambda f: isinstance(f, PerStep)
+        )
     varying = {name: f.array for name, f in fields.items() if isinstance(f, PerStep)}
     if not varying:
         return function(**fields)

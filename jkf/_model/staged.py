@@ -20,6 +20,7 @@ from jkf._model import functions
 from jkf._model.data import Data
 from jkf._model.declare import row_shape
 from jkf._model.models import LinearModel, Model, NonlinearModel
+from jkf._model.runs import one_run
 from jkf._xla.staging import Staged, Unstaged, stage, stage_unless_unchanged
 from jkf.spaces import Space
 from jkf.spaces._space import is_built_in
@@ -81,7 +82,7 @@ def staged_call(call: str, function: Callable[..., PyTree], *args: PyTree) -> Ca
 
 def _trace_model(model: NonlinearModel, dtype: np.dtype, u: PyTree, uses: str) -> NonlinearModel:
     online = uses != "fh"
-    x = ShapeDtypeStruct(model.prior.mean.shape, dtype)
+    x = ShapeDtypeStruct(one_run(model).prior.mean.shape, dtype)
     parts: dict[str, PyTree] = dict.fromkeys(["f", "h", "measurement_space"])
     parts["state_space"] = staged_space(model.state_space, x, "state_space", online)
     for name, noise, cov in (("f", "w", model.Q), ("h", "v", model.R)):

@@ -47,7 +47,8 @@ class StructuralModel(LinearModel):
         fields = fields_of(self)
         structure = {name: fields.pop(name) for name in tuple(fields) if name.startswith("_")}
         plain = assemble(LinearModel, **fields, _checked=is_checked(self)).replace(**changes)
-        return cast(Self, StructuralModel(plain, **structure) if set(changes) <= _UNTIED else plain)
+        kept = set(changes) <= _UNTIED and not isinstance(plain.H, PerRun)
+        return cast(Self, StructuralModel(plain, **structure) if kept else plain)
 
 
 def process_noise(variances: dict[str, Any], loadings: dict[str, Any]) -> Array:

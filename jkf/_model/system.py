@@ -17,6 +17,7 @@ from jkf._linalg.bands import Bands, pattern, product
 from jkf._linalg.products import matmul, matvec, symmetrise
 from jkf._model import declare, functions
 from jkf._model.models import LinearModel, Model, per_step_fields
+from jkf._model.runs import require_shared
 from jkf._model.stationary import is_stationary, resolved
 from jkf._model.wrappers import Blocks, PerStep, without_blocks
 from jkf._xla.limits import is_small
@@ -116,6 +117,7 @@ def sensor(model: Model, state: Array, u: PyTree) -> Equation:
 
 
 def _equation(model: Model, names: _Names, state: Array, u: PyTree) -> Equation:
+    require_shared(model)
     fields = {name: getattr(model, name, None) for name in names[1:]}
     source = functions.prepared_space(getattr(model, "state_space", None), state.dtype)
     if isinstance(model, LinearModel):

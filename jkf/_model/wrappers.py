@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jkf._base import options
-from jkf._base.arrays import as_array, as_floats
-from jkf._base.records import Record, static
+from jkf._base.arrays import HostOrDevice, as_array, as_floats
+from jkf._base.records import Record, assemble, static
 from jkf._base.types import ArrayLike, InputsLike, PyTree
+from jkf._gaussian.gaussian import Gaussian
 
 Other = TypeVar("Other")
 _BLOCKS_ARE_CONSTANT = (
@@ -31,6 +32,8 @@ class PerStep(Record):
     def __init__(self, array: ArrayLike) -> None:
         if isinstance(array, PerStep):
             raise TypeError("PerStep's array is a PerStep already. Wrap it only once.")
+        if isinstance(array, PerRun):
+            raise TypeError("PerRun goes outside: write jkf.PerRun(jkf.PerStep(array)).")
         if isinstance(array, Blocks):
             raise TypeError(_BLOCKS_ARE_CONSTANT)
         rows = as_floats("PerStep's array", array)
@@ -97,20 +100,64 @@ def without_blocks(cov: Other | Blocks) -> Other | Array:
 
 
 class PerRun(Record):
-    """Inputs that differ between the sequences of a batch.
+    """Inputs, or a model's field, that differ between the N sequences of a batch.
 
     Args:
-        u: an array of shape (N, T, ...), or a dict or named tuple of such arrays.
+        u: what differs, with a first axis of length N. Inputs are an array of shape (N, T, ...), or
+            a dict or named tuple of such arrays. A field is an array whose entries are each written
+            as the field would be, or a `PerStep` of shape (N, T, ...). A prior is a stack of N
+            Gaussians, such as a batch's `.last`.
+
+    Examples:
+        >>> R = jkf.PerRun([1.0, 3.0])
+        >>> model = jkf.LinearModel(F=1, Q=0, H=1, R=R, prior=jkf.Gaussian(0, 1))
+        >>> jkf.filter(model, [[[4.0]], [[4.0]]]).mean.ravel().round(3).tolist()
+        [2.0, 1.0]
     """
 
     u: PyTree
 
     def __init__(self, u: InputsLike) -> None:
-        vars(self).update(u=map_inputs(as_array, u))
+        if isinstance(u, Record) and not isinstance(u, PerStep | Gaussian | PerRun):
+            raise TypeError(
+                f"PerRun cannot hold a {type(u).__name__}. Give it an array, a PerStep or a stack "
+                "of Gaussians, each with one entry per sequence."
+            )
+        vars(self).update(u=u if isinstance(u, PerStep | Gaussian) else map_inputs(as_array, u))
 
     def replace(self, *, u: InputsLike) -> "PerRun":
         """Return a PerRun of other inputs."""
         return PerRun(u)
+
+
+def unwrapped(name: str, field: ArrayLike) -> tuple[HostOrDevice, int]:
+    """Return a field's array, and how many axes of runs and rows come before the field's own."""
+    inner = field.u if isinstance(field, PerRun) else field
+    leading = isinstance(field, PerRun) + isinstance(inner, PerStep)
+    array = as_array(name, inner.array if isinstance(inner, PerStep) else inner)
+    if array.ndim < leading:
+        raise ValueError(
+            f"{name} is a PerRun, so it needs a first axis for the sequences"
+            f"{', and a second for the rows' * (leading == 2)}, but it has shape {array.shape}."
+        )
+    return array, leading
+
+
+def rewrapped(field: ArrayLike, array: HostOrDevice) -> PyTree:
+    """Return `array` in the `PerRun` and `PerStep` that `field` has."""
+    if isinstance(field, PerRun):
+        return assemble(PerRun, u=rewrapped(field.u, array))
+    return assemble(PerStep, array=array) if isinstance(field, PerStep) else array
+
+
+def step_counts(fields: Mapping[str, PyTree]) -> dict[str, int]:
+    """Return the number of rows of each field that changes with time."""
+    inner = {name: f.u if isinstance(f, PerRun) else f for name, f in fields.items()}
+    return {
+        name: field.array.shape[isinstance(fields[name], PerRun)]
+        for name, field in inner.items()
+        if isinstance(field, PerStep)
+    }
 
 
 def map_inputs(function: Callable[..., ArrayLike], u: InputsLike, name: str = "u") -> PyTree:

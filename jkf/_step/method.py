@@ -14,6 +14,7 @@ from jkf._gaussian.gaussian import Gaussian
 from jkf._linalg.factor import rounding
 from jkf._model.declare import row_shape
 from jkf._model.models import LinearModel, Model, is_checked
+from jkf._model.runs import one_run
 from jkf._step.forms import FORMS
 from jkf._step.forms.diffuse import DiffuseForm
 from jkf._step.linearisers.taylor import Taylor
@@ -108,7 +109,7 @@ def plan_for(method: Method | None, model: Model, channels: int) -> Plan:
         raise TypeError(
             f"method must be a jkf.Method, not {method!r}. Write method=jkf.Method({option}=...)."
         )
-    if method.parallel and (not isinstance(model, LinearModel) or is_diffuse(model.prior)):
+    if method.parallel and (not isinstance(model, LinearModel) or is_diffuse(one_run(model).prior)):
         raise ValueError(
             "parallel=True needs a LinearModel with a Gaussian prior, not a NonlinearModel or a "
             "Diffuse. Use parallel=False."

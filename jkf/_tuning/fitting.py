@@ -23,6 +23,7 @@ from jkf._engine import wide_start
 from jkf._engine.truth import read_truth
 from jkf._model.declare import matrix_shape
 from jkf._model.models import LinearModel, NonlinearModel
+from jkf._model.runs import one_run
 from jkf._step.method import Method
 from jkf._switching.either import AnyModel, plan_for, read_data, require_model
 from jkf._tuning import differences, layout, objective
@@ -122,8 +123,9 @@ def _problem(
     if not layout.constraints_of(params):
         raise ValueError("params holds no parameter. For a fixed model, use jkf.log_likelihood.")
     model = build(layout.starting_values(params) if earlier is None else earlier.params)
-    require_model(model, "What build returns")
+    require_model(one_run(model), "What build returns")
     data = read_data(model, y, u, trust_r=False)
+    plan, model = plan_for(method, model, data.y.shape[-1]), one_run(model)
     dtype = float_type(data.y)
     partial = False
     if truth is not None:
@@ -137,7 +139,6 @@ def _problem(
             f"mesh shares out sequences, so y must be a batch, (N, T, m), but it has shape "
             f"{data.y.shape}. Leave mesh out for one sequence."
         )
-    plan = plan_for(method, model, data.y.shape[-1])
     data, truth = jax.tree.map(on_device, (data, truth))
     params = layout.with_type(params, dtype)
     build = build if isinstance(build, WithNoise) else seal(build)

@@ -22,7 +22,7 @@ from jkf._base.sharding import sharded
 from jkf._base.threads import cores, in_threads
 from jkf._base.types import PyTree
 from jkf._engine import driver
-from jkf._engine.batches import each_sequence
+from jkf._engine.batches import each_model, each_sequence
 from jkf._engine.pieces import Piece, pieces_of
 from jkf._engine.status import Status, failed
 from jkf._engine.truth import state_error
@@ -31,9 +31,10 @@ from jkf._gaussian.spread import cov_of, projected_variances
 from jkf._linalg.products import diagonal
 from jkf._model.data import Data
 from jkf._model.models import Model
+from jkf._model.runs import some_runs
 from jkf._model.staged import staged_call
 from jkf._model.structural import StructuralModel, with_variances
-from jkf._model.wrappers import Blocks, PerStep
+from jkf._model.wrappers import Blocks, PerRun, PerStep
 from jkf._step.method import Plan
 from jkf._switching import either
 from jkf._switching.either import AnyModel, likelihood_runner, staged_for, system_for
@@ -68,8 +69,8 @@ class WithNoise(Record):
         """Return the new Q and R."""
 
         def field(old: PyTree, new: Array) -> PyTree:
-            if isinstance(old, PerStep):
-                return evolve(old, array=times(old.array, new))
+            if isinstance(old, PerStep | PerRun):
+                return jax.tree.map(lambda array: times(array, new), old)
             return evolve(old, cov=new) if isinstance(old, Blocks) else new
 
         return {
@@ -149,8 +150,16 @@ def _below_resolution(row: driver.Row) -> Array:
     return (row.evidence.seen & (variances < floor)).any() & (row.evidence.dof > 0)
 
 
-def _per_sequence(problem: Problem, z: Array, data: Data, truth: Array | None) -> PyTree:
+def _per_sequence(
+    problem: Problem, z: Array, data: Data, truth: Array | None, picked: Array | None = None
+) -> PyTree:
+    """Return each sequence's results. `picked` says which ones `data` holds, if not all."""
     model = cast(Callable[..., Model], problem.build)(problem.params, z)
+    model = model if picked is None else some_runs(model, picked)
+    return each_model(functools.partial(_under, problem), model, data, problem.plan, truth)
+
+
+def _under(problem: Problem, model: Model, data: Data, truth: Array | None) -> PyTree:
     system, plan = system_for(model, data), problem.plan
 
     def terms(row: driver.Row) -> tuple[Array, Array | None]:
@@ -187,16 +196,16 @@ def _sequences(problem: Problem, z: Array, chosen: Array | None) -> PyTree:
         return _per_sequence(problem, z, data, problem.truth)
 
     def part(shared: PyTree, own: PyTree) -> PyTree:
-        (problem, z), (y, u, truth) = shared, own
+        (problem, z), (y, u, truth, picked) = shared, own
         data = evolve(problem.data, y=y, u=u if problem.data.per_run else problem.data.u)
-        return _per_sequence(problem, z, data, truth)
+        return _per_sequence(problem, z, data, truth, picked)
 
     count = data.runs if chosen is None else len(chosen)
     # Repeats fill the last device's share, and their results are dropped.
     order = np.arange(count + (0 if mesh is None else -count % mesh.size)) % count
     picked = order if chosen is None else chosen[order]
     some, truth = data.take(picked), jax.tree.map(lambda a: a[picked], problem.truth)
-    own = some.y, some.u if data.per_run else None, truth
+    own = some.y, some.u if data.per_run else None, truth, jnp.asarray(picked)
     bare = evolve(
         problem, truth=None, data=evolve(data, y=None, u=None if data.per_run else data.u)
     )

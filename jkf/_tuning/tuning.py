@@ -18,9 +18,10 @@ from jkf._gaussian.covariance import compact, full
 from jkf._linalg.products import diagonal
 from jkf._model.data import Data, read_data
 from jkf._model.models import Model, require_model
+from jkf._model.runs import one_run
 from jkf._model.staged import staged_for
 from jkf._model.structural import StructuralModel
-from jkf._model.wrappers import Blocks, PerStep
+from jkf._model.wrappers import Blocks, PerRun, PerStep
 from jkf._step.method import Method
 from jkf._tuning.constraints import Constraint, Covariance, Factor, Fixed, Positive, Scaled
 from jkf._tuning.fitting import fit
@@ -56,22 +57,23 @@ def tune(
         u: inputs, as for `filter`.
         Q: what to tune: "full", every entry; "diagonal", the variances alone, of which a zero stays
             zero; "scale", one factor on the whole field; or "fixed". By default "full" for a
-            matrix, "diagonal" for a vector, and "scale" for a scalar or a `PerStep`. For
-            `Blocks` this applies to the one block, and the copies stay equal.
+            matrix, "diagonal" for a vector, and "scale" for a scalar, a `PerStep` or a `PerRun`.
+            For `Blocks` this applies to the one block, and the copies stay equal.
         R: likewise.
         method: this and the remaining options are those of `fit`.
 
     Returns:
         A `Fit`. Its `params` and `stderr` have the keys "Q" and "R", in natural units: a matrix for
         "full", a vector for "diagonal", and otherwise the field's own shape, or for a `PerStep`
-        the factor on it. For `Blocks` they describe one block. For a model from `jkf.series`,
+        or a `PerRun` the factor on it.
+        For `Blocks` they describe one block. For a model from `jkf.series`,
         each component's variance is there by name, in place of "Q".
     """
-    require_model(model)
+    require_model(one_run(model))
 
     def size(name: str) -> int:
         data = read_data(model, y, u, trust_r=False)
-        return len(jax.eval_shape(_noise_sizes, staged_for(model, data), data)[name])
+        return len(jax.eval_shape(_noise_sizes, one_run(staged_for(model, data)), data)[name])
 
     if isinstance(model, StructuralModel):
         params = _component_variances(model, Q)
@@ -116,17 +118,19 @@ def _parameter(
     name: str, field: PyTree, structure: str | None, size: Callable[[str], int]
 ) -> Constraint:
     field = field.cov if isinstance(field, Blocks) else field
-    varying = isinstance(field, PerStep)
+    varying = isinstance(field, PerStep | PerRun)
     if structure is None:
         structure = _STRUCTURES[0 if varying else field.ndim]
     options.choice(name, structure, _STRUCTURES)
     if varying:
         if structure not in ("scale", "fixed"):
             raise ValueError(
-                f"{name} is a PerStep, so it can be 'scale' or 'fixed', not {structure!r}. "
-                "To tune more of it, build it from parameters with jkf.fit."
+                f"{name} is a {type(field).__name__}, so it can be 'scale' or 'fixed', not "
+                f"{structure!r}. To tune more of it, build it from parameters with jkf.fit."
             )
-        return (Factor if structure == "scale" else Fixed)(np.ones((), field.array.dtype))
+        return (Factor if structure == "scale" else Fixed)(
+            np.ones((), jax.tree.leaves(field)[0].dtype)
+        )
     if structure in ("scale", "fixed"):
         return (Scaled if structure == "scale" else Fixed)(field)
     components = len(field) if field.ndim else size(name)

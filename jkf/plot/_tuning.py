@@ -6,6 +6,7 @@ import numpy as np
 from jkf._base.types import ArrayLike, InputsLike
 from jkf._inference.filtering import filter
 from jkf._model.models import Model, require_model
+from jkf._model.runs import one_run
 from jkf._step.method import Method
 from jkf._tuning.result import Fit
 from jkf.plot._drawing import (
@@ -44,7 +45,7 @@ def noise_ratio(
     Q is multiplied by each factor within `decades` of 1. The common scale of all the covariances,
     which moves no gain, is then set to its best value, so only the ratio is left.
     """
-    require_model(model)
+    require_model(one_run(model))
     factors, values = np.logspace(-decades, decades, 49), []
     for factor in factors:
         Q = jax.tree.map(lambda cov, factor=float(factor): factor * cov, model.Q)

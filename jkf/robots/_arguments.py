@@ -8,6 +8,7 @@ from jax import Array
 from jkf._base.arrays import as_floats, require_finite
 from jkf._base.types import ArrayLike, PyTree
 from jkf._gaussian.gaussian import Gaussian
+from jkf._model.wrappers import PerRun
 
 
 def finite(name: str, value: ArrayLike) -> Array:
@@ -27,6 +28,11 @@ def scalar(name: str, value: ArrayLike, fix: str = "") -> Array:
 
 def require_prior(prior: Gaussian, width: int, state: str) -> None:
     """Refuse a prior that is not the Gaussian of one state of `width` numbers."""
+    if isinstance(prior, PerRun):
+        raise TypeError(
+            "prior cannot be a PerRun here. Build the model with one Gaussian, and then use "
+            "model.replace(prior=jkf.PerRun(...)), with covariances in the model's state_space."
+        )
     if not isinstance(prior, Gaussian):
         raise TypeError(f"prior must be a jkf.Gaussian(mean, cov), not a {type(prior).__name__}.")
     if prior.mean.shape != (width,):

@@ -14,7 +14,7 @@ from jkf._gaussian.covariance import check_covariance
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model.declare import require_size
 from jkf._model.models import NonlinearModel
-from jkf._model.wrappers import Blocks, PerStep
+from jkf._model.wrappers import Blocks, PerRun, PerStep
 from jkf.robots._arguments import finite, read, require_prior, root_of_step, scalar, time_step
 from jkf.spaces import SE23, SO3, Product, from_plain
 
@@ -27,7 +27,7 @@ def inertial(
     accel: ArrayLike,
     gyro_bias: ArrayLike,
     accel_bias: ArrayLike,
-    R: ArrayLike | PerStep | Blocks,
+    R: ArrayLike | PerStep | PerRun | Blocks,
     prior: Gaussian,
     gravity: ArrayLike = 9.80665,
     lever_arm: ArrayLike | None = None,
@@ -109,7 +109,7 @@ def inertial(
 
 
 def _per_axis(name: str, value: ArrayLike) -> Array | np.ndarray:
-    variances = None if isinstance(value, PerStep | Blocks) else as_array(name, value)
+    variances = None if isinstance(value, PerStep | PerRun | Blocks) else as_array(name, value)
     if variances is None or variances.shape not in ((), (3,)):
         given = f"has shape {variances.shape}" if variances is not None else "is not an array"
         raise ValueError(

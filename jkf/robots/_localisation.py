@@ -13,7 +13,7 @@ from jkf._gaussian.covariance import check_covariance
 from jkf._gaussian.gaussian import Gaussian
 from jkf._model.declare import row_shape
 from jkf._model.models import NonlinearModel
-from jkf._model.wrappers import PerStep
+from jkf._model.wrappers import PerRun, PerStep
 from jkf._xla.loops import row_of
 from jkf.robots._arguments import (
     columns,
@@ -30,7 +30,7 @@ from jkf.spaces import SE2, Angles, from_plain
 def localisation(
     landmarks: ArrayLike,
     *,
-    Q: ArrayLike | PerStep,
+    Q: ArrayLike | PerStep | PerRun,
     R: ArrayLike,
     prior: Gaussian,
     dt: ArrayLike | None = None,
@@ -88,7 +88,7 @@ def localisation(
         dt = scalar("dt", dt, ' For a step per row, leave dt out and pass u["dt"].')
         if (step := readable(dt)) is not None and step <= 0:
             raise ValueError(f"dt must be positive, not {step}. Give the time between rows.")
-    Q = Q if isinstance(Q, PerStep) else as_array("Q", Q)
+    Q = Q if isinstance(Q, PerStep | PerRun) else as_array("Q", Q)
     if row_shape(Q)[:1] not in ((2,), (3,)):
         raise ValueError(
             f"Q must have 2 or 3 components, but it has shape {row_shape(Q)}. "
@@ -112,9 +112,9 @@ def localisation(
 
 
 def _per_channel(R: ArrayLike, sightings: int) -> Array | np.ndarray:
-    variances = None if isinstance(R, PerStep) else as_array("R", R)
+    variances = None if isinstance(R, PerStep | PerRun) else as_array("R", R)
     if variances is None or variances.shape != (2,):
-        given = "is a PerStep" if variances is None else f"has shape {variances.shape}"
+        given = f"is a {type(R).__name__}" if variances is None else f"has shape {variances.shape}"
         raise ValueError(
             f"R must be the two variances (range, bearing), but it {given}. "
             "For any other R, call .replace(R=...) on the model."

@@ -8,6 +8,7 @@ from jkf._base.arrays import as_array, first_index, readable
 from jkf._base.records import is_traced
 from jkf._base.types import ArrayLike
 from jkf._linalg.bands import Band, Bands
+from jkf._model.wrappers import PerRun
 from jkf.series._component import Component, namespace, numbers, precision_of, variance_of
 
 
@@ -120,6 +121,8 @@ def regression(X: ArrayLike, variance: ArrayLike = 0) -> Component:
         variance: of each coefficient's change in a row: one that all share, or one for each. With
             0 the coefficient is constant.
     """
+    if isinstance(X, PerRun):
+        raise TypeError("X cannot be a PerRun. For regressors of each series' own, use jax.vmap.")
     rows = as_array("X", X)
     if rows.ndim not in (1, 2) or not rows.size:
         raise ValueError(

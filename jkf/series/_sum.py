@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jkf._base.arrays import as_array, cast, float_type, on_device
+from jkf._base.records import Record
 from jkf._base.types import FieldLike
 from jkf._gaussian.diffuse import Belief, Diffuse
 from jkf._gaussian.stationary import Stationary
@@ -52,7 +53,7 @@ def model(*components: Component, R: FieldLike = 0) -> LinearModel:
             variances[name + suffix] = component.variances[name]
             loadings[name + suffix] = namespace(G).pad(G, ((start, n - stop), (0, 0)))
 
-    noise = R.array if isinstance(R, PerStep) else R if R is None else as_array("R", R)
+    noise = R if R is None or isinstance(R, Record) else as_array("R", R)
     dtype = float_type([component.precision for component in components], noise)
 
     def typed(name: str, array: Any) -> jax.Array:
