@@ -33,7 +33,6 @@ from jkf._linalg.products import as_matrix, diagonal, matmul, matvec, restrict
 from jkf._linalg.sums import Sum
 from jkf._linalg.tangents import negligible
 from jkf._model.models import LinearModel, NonlinearModel
-from jkf._model.runs import own_fields
 from jkf._model.system import Map, System, is_curved
 from jkf._step.forms import FORMS
 from jkf._step.linearisers.taylor import Taylor
@@ -54,8 +53,6 @@ def require_defined(truth: object, name: str) -> None:
         )
     elif not isinstance(truth, LinearModel | NonlinearModel):
         why = "a function has no density to differentiate. Pass the true model as source."
-    elif own_fields(truth):
-        why = "its PerRun fields give each run a bound of its own. Make a study of each model."
     elif isinstance(truth, NonlinearModel):
         for function, cov in ("f", "Q"), ("h", "R"):
             if getattr(truth, f"noise_in_{function}"):
