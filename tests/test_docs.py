@@ -29,6 +29,7 @@ PRINTS = {
     "spaces.md": ["(1, 4) (1, 3, 3)"],
     "navigation.md": [": converged", "\nConsistent", "(2, 2) 3"],
     "outliers.md": ["[1. 0. 1.]", "\nConsistent"],
+    "switching.md": ["(10000, 1) (10000, 2)", ": converged"],
     "real-data.md": ["200 held-out readings", "times too small", "Group 3 moves"],
     "contributing.md": ["2.496", "[[1."],
 }
@@ -50,9 +51,11 @@ def newcomer(tmp_path, monkeypatch):
             jax.config.update(name, before[name])
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(text_of(page))], ids=lambda page: page.name
-)
+# test_recipes.py runs the recipes, and checks their answers too.
+PROGRAMS = [page for page in PAGES if BLOCK.search(text_of(page)) and page.name != "recipes.md"]
+
+
+@pytest.mark.parametrize("page", PROGRAMS, ids=lambda page: page.name)
 def test_a_pages_code_runs(page, newcomer, capsys):
     text, names = text_of(page), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
