@@ -89,8 +89,15 @@ def test_each_kind_of_miss_is_reported(verb, form, seeds, dtype, diffuse):
     assert {outcome(verb, form, k, dtype, diffuse) for k in seeds} <= {"right", "says so"}
 
 
-def test_the_information_form_keeps_a_covariance_between_a_pinned_state_and_a_wide_one():
-    assert outcome(jkf.smooth, "information", 1285, np.float64) == "right"
+# 1285 needs the better of two mirrored entries of the covariance, and 1451 their average.
+@pytest.mark.parametrize("seed", [1285, 1451])
+def test_the_information_form_keeps_the_digits_of_a_covariance(seed):
+    assert outcome(jkf.smooth, "information", seed, np.float64) == "right"
+
+
+@pytest.mark.parametrize("seed", [1048, 1077])
+def test_a_decaying_unknown_state_keeps_its_infinite_variance(seed):
+    assert outcome(jkf.filter, "joseph", seed, np.float32, EVERY) == "right"
 
 
 @pytest.mark.parametrize(

@@ -15,16 +15,17 @@ from jkf._step.forms.sequential import decorrelated
 from jkf._step.protocols import Update
 
 
-def shrunk(shrink: Array, P: Array) -> Array:
+def _shrunk(shrink: Array, P: Array) -> Array:
     """Return the symmetric product shrink P, where shrink is (I + P J)^-1.
 
-    Entries (i, j) and (j, i) differ by rounding, and either can be a difference of far larger
-    terms. Their average would be as bad as the worse, so the one with smaller terms is taken.
+    Entries (i, j) and (j, i) differ by rounding. They are averaged, which keeps the digits of a
+    well-measured combination of states. But if one is a difference of vastly larger terms than
+    the other, it is only rounding, and the other is taken.
     """
     product = matmul(shrink, P)
     terms = lax.stop_gradient(matmul(jnp.abs(shrink), jnp.abs(P)))
-    better = jnp.where(terms < terms.T, product, product.T)
-    return jnp.where(terms == terms.T, symmetrise(product), better)
+    better = terms < float(jnp.finfo(P.dtype).eps) ** 0.5 * terms.T
+    return jnp.where(better, product, jnp.where(better.T, product.T, symmetrise(product)))
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class InformationForm(CovarianceForm):
         weighted = H.T * weights[None, :]
         information = matmul(weighted, H)
         shrink, log_det = shrinkage(P, information)
-        cov = shrunk(shrink, P)
+        cov = _shrunk(shrink, P)
         projected = matvec(weighted, innovation)
         # The gain is also cov H' R^-1, but a precise sensor would magnify the rounding in cov.
         sensitivity, scaled_shift = matmul(weighted.T, shrink), matvec(shrink.T, projected)
