@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 import jkf
 
@@ -96,3 +97,30 @@ def test_a_huge_early_variance_is_not_taken_for_an_unbounded_likelihood(float32)
     y = 10 + YEAR[:, 1] + np.random.default_rng(0).normal(size=400)
     fit = jkf.tune(jkf.LinearModel(F=np.eye(5), Q=0, H=H, R=30, prior=jkf.Diffuse(5)), y, Q="fixed")
     assert fit.params["R"] == pytest.approx(np.linalg.lstsq(H.array[:, 0], y)[1][0] / 395, rel=0.01)
+
+
+@pytest.mark.parametrize("form", ["joseph", "standard"])
+def test_rounding_does_not_compound_in_the_states_that_noiseless_readings_have_pinned(form):
+    part = jkf.series.arima(
+        1.0,
+        ar=[-0.76],
+        ma=[-0.876],
+        seasonal_ma=[0.73],
+        differences=2,
+        seasonal_differences=1,
+        period=12,
+    )
+    model = jkf.series.model(part)
+    F, Q, h = np.asarray(model.F), np.asarray(model.Q), np.asarray(model.H)[0]
+    P = block_diag(300 * np.eye(14), solve_discrete_lyapunov(F[14:, 14:], Q[14:, 14:]))
+    x, y = np.zeros(len(F)), np.random.default_rng(0).normal(size=1000).cumsum()
+    result = jkf.filter(model.replace(prior=jkf.Gaussian(x, P)), y, method=jkf.Method(form=form))
+    expected = []
+    for reading in y:
+        x, P = F @ x, F @ P @ F.T + Q
+        P = (P + P.T) / 2
+        S, v, cross = h @ P @ h, reading - h @ x, P @ h
+        x, P = x + cross * v / S, P - np.outer(cross, cross) / S
+        expected.append(-(np.log(2 * np.pi * S) + v * v / S) / 2)
+    np.testing.assert_allclose(result.log_likelihoods, expected, rtol=0, atol=1e-8)
+    assert result.status and (np.diagonal(result.cov, axis1=1, axis2=2) >= 0).all()

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -80,12 +81,14 @@ def magnitude(P: Array, H: Array, R: Array) -> Array:
 def pinned_exactly(P: Array, H: Array, R: Array, gain: Array, after: Array, floor: float) -> Array:
     """Say which states a noiseless channel has left with a variance that is only rounding.
 
-    Left as it is, that residue would pass for a real variance, and hide a singular S later on.
+    Left as it is, that residue would pass for a real variance, and hide a singular S later on. A
+    residue that earlier rows left is not marked, whatever its sign: zeroing its covariances would
+    add an error as large as itself on every row, and those errors compound.
     """
     variances, noise = diagonal(P), diagonal(R)
     from_noise = matvec(gain * gain, noise) > rounding(P.dtype) ** 2 * variances
     terms = variances + matvec(gain * gain, magnitude(P, H, R))
-    return (noise == 0).any() & (diagonal(after) <= floor * terms) & ~from_noise
+    return (noise == 0).any() & (jnp.abs(diagonal(after)) <= floor * terms) & ~from_noise
 
 
 def covariance_update(P: Array, H: Array, R: Array, innovation: Array, *, joseph: bool) -> Solved:
@@ -102,7 +105,9 @@ def covariance_update(P: Array, H: Array, R: Array, innovation: Array, *, joseph
 
     def without_residue() -> Array:
         exact = pinned_exactly(P, H, R, gain, cov, rounding(P.dtype))
-        return flush(cov, exact[:, None] | exact[None, :])
+        # Raising a variance alone can only bring the covariance nearer to semi-definite.
+        negative = np.eye(n, dtype=bool) & (cov < 0)
+        return flush(cov, exact[:, None] | exact[None, :] | negative)
 
     noiseless = (diagonal(R) == 0).any()
     return solved(factors, gain, control.cond(noiseless, without_residue, lambda: cov), innovation)
