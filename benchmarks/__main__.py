@@ -1,6 +1,6 @@
 """Time jkf beside its peers in float64, and print Markdown tables.
 
-The exit status is 1 if an answer is wrong or a library fails. A missed target is only reported.
+The exit status is 1 if an answer is wrong or a library fails.
 """
 
 import argparse
@@ -30,7 +30,7 @@ def main() -> int:
     run = runner.run(jobs, libraries, 0 if options.quick else options.seconds)
     if options.json:
         run.save(options.json)
-    print(tables.answers(run) if options.quick else tables.timings([run]))
+    print(tables.answers(run) if options.quick else tables.timings(run))
     return int(bool(run.faults))
 
 
@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="check the answers at tiny sizes, and time nothing")
     add("--only", nargs="+", metavar="NAME", help="jobs, by name or by a pattern such as 'ekf*'")
     add("--libraries", nargs="+", choices=LIBRARIES, default=LIBRARIES)
-    add("--seconds", type=float, default=0.25, help="to repeat each call for (default %(default)s)")
+    add("--seconds", type=float, default=0.6, help="to repeat each call for (default %(default)s)")
     add("--json", type=Path, metavar="FILE", help="save the run, for python -m benchmarks.report")
     add("--list", action="store_true", help="print the jobs' names")
     return parser

@@ -88,7 +88,7 @@ def _expected(job: Job) -> Answer:
 def _expected_fit(spec: Spec, answer: Answer) -> Answer:
     """The likelihood that a fit claims must be that of the parameters it returns."""
     _, model, y = make_problem(spec)
-    fitted = model._replace(Q=np.diag(answer["Q"]), R=np.array(answer["R"]))
+    fitted = model._replace(Q=np.array(answer["Q"]), R=np.array(answer["R"]))
     return {"log_likelihood": reference.kalman_filter(fitted, y).log_density.sum()}
 
 

@@ -16,29 +16,26 @@ _STYLES = {
 }
 
 
-def save_chart(runs: list[Run], path: Path) -> None:
-    """Draw a panel for each run, with a row for each job and a mark for each peer."""
-    titles = {job.name: job.title for run in runs for job in run.jobs if job.table == "peers"}
-    figure = Figure(figsize=(3.5 + 4 * len(runs), 1.6 + 0.28 * len(titles)), layout="constrained")
-    panels = figure.subplots(1, len(runs), sharex=True, sharey=True, squeeze=False)[0]
-    for axes, run in zip(panels, runs, strict=True):
-        for row, name in enumerate(titles):
-            results = run.results.get(name, {})
-            for peer, style in _STYLES.items():
-                if found := ratio(results.get(peer), results.get("jkf")):
-                    spread = [[found.median - found.low], [found.high - found.median]]
-                    axes.errorbar(found.median, row, xerr=spread, elinewidth=1, **style)
-        axes.set(xscale="log", title=f"Python {run.versions['Python']}, {run.label}")
-        axes.set_xlabel("peer's time / jkf's (shaded: jkf is slower)")
-        axes.xaxis.set_major_formatter("{x:g}x")
-        axes.tick_params(which="minor", labelbottom=False)
-        axes.grid(color="0.9")
-    low, high = panels[0].get_xlim()
+def save_chart(run: Run, path: Path) -> None:
+    """Draw a row for each job and a mark for each peer."""
+    jobs = [job for job in run.jobs if job.peers]
+    figure = Figure(figsize=(8, 1.4 + 0.28 * len(jobs)), layout="constrained")
+    axes = figure.subplots()
+    for row, job in enumerate(jobs):
+        results = run.results[job.name]
+        for peer, style in _STYLES.items():
+            if found := ratio(results.get(peer), results.get("jkf")):
+                spread = [[found.median - found.low], [found.high - found.median]]
+                axes.errorbar(found.median, row, xerr=spread, elinewidth=1, **style)
+    axes.set(xscale="log", xlabel="peer's time / jkf's (shaded: jkf is slower)")
+    axes.xaxis.set_major_formatter("{x:g}x")
+    axes.tick_params(which="minor", labelbottom=False)
+    axes.grid(color="0.9")
+    low, high = axes.get_xlim()
     low, high = min(low, 0.5), max(high, 2)
-    for axes in panels:
-        axes.axvspan(low, 1, color="#f8e3e0", zorder=0)
-        axes.set(xlim=(low, high), ylim=(len(titles) - 0.5, -0.5))
-    panels[0].set_yticks(range(len(titles)), titles.values())
+    axes.axvspan(low, 1, color="#f8e3e0", zorder=0)
+    axes.set(xlim=(low, high), ylim=(len(jobs) - 0.5, -0.5))
+    axes.set_yticks(range(len(jobs)), [job.title for job in jobs])
     handles = [Line2D([], [], label=peer, **style) for peer, style in _STYLES.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=len(PEERS), frameon=False)
     figure.savefig(path, dpi=120)

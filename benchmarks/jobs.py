@@ -1,6 +1,6 @@
-"""What is timed, beside which peers, and the targets."""
+"""What is timed, and beside which peers."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from benchmarks.problems import Spec
@@ -16,18 +16,17 @@ Task = Literal["likelihood", "gradient", "filter", "smooth", "online", "study", 
 
 @dataclass(frozen=True)
 class Job:
-    """One row of a table. A target is the least ratio of a peer's time to jkf's."""
+    """One row of a table."""
 
     name: str
     title: str
     task: Task
     spec: Spec
     peers: tuple[str, ...] = ()
-    targets: dict[str, float] = field(default_factory=dict)
     cold: tuple[str, ...] = ()  # libraries that get a new process, for cold time and peak memory
-    cold_targets: dict[str, float] = field(default_factory=dict)
-    most_bytes: float | None = None
-    table: str = "peers"  # or "variants", "memory", or the field of Spec that a sweep varies
+    table: str = (
+        "peers"  # or "settled", "variants", "memory", or the field of Spec that a sweep varies
+    )
     variant: Literal["parallel", "matmul", "jit"] | None = None
     baseline: str | None = None  # the job that a variant is compared with
 
@@ -57,104 +56,81 @@ _JAX_PEERS = ("dynamax", "kalman-py")
 _MAIN_PEERS = (*_JAX_PEERS, "statsmodels", "C")
 
 
-def _likelihoods(spec: Spec, targets: dict[str, float]) -> list[Job]:
-    """With gaps or a varying R the covariance never settles, so no shortcut can apply."""
-    cases = {
-        "": ("", spec),
-        "-gaps": (", 10% gaps", replace(spec, gaps=True)),
-        "-varying": (", R per step", replace(spec, R="varying")),
-        "-diagonal": (", diagonal R", replace(spec, R="diagonal")),
-    }
-    return [
+def _one_sequence() -> list[Job]:
+    """With gaps or a varying R the covariance never settles, so no library has a shortcut."""
+    general = [
         Job(
-            f"likelihood-{spec.states}{suffix}",
-            f"likelihood, {spec.states} states{words}",
+            f"likelihood-{spec.states}-varying",
+            f"likelihood, {spec.states} states, R per step",
             "likelihood",
-            case,
-            _MAIN_PEERS if suffix and spec.states > 4 else PEERS,
-            {} if case.R == "diagonal" else targets,
+            replace(spec, R="varying"),
+            PEERS if spec is _FOUR else _MAIN_PEERS,
         )
-        for suffix, (words, case) in cases.items()
+        for spec in (_FOUR, _TWELVE, Spec(32, 16, steps=1_000), Spec(64, 32, steps=1_000))
     ]
-
-
-def _gradients(spec: Spec, targets: dict[str, float], peers: tuple[str, ...]) -> list[Job]:
-    name, title = f"gradient-{spec.states}", f"with gradient, {spec.states} states"
-    diagonal = replace(spec, R="diagonal")
+    gaps = replace(_FOUR, gaps=True)
     return [
-        Job(name, title, "gradient", spec, peers, targets),
-        Job(f"{name}-diagonal", f"{title}, diagonal R", "gradient", diagonal, ("dynamax",)),
-    ]
-
-
-def _against_peers() -> list[Job]:
-    first, *four = _likelihoods(
-        _FOUR, {"dynamax": 30, "statsmodels": 8, "kalman-py": 1, "C": 1 / 1.5}
-    )
-    gradient, diagonal = _gradients(_FOUR, {"dynamax": 40, "kalman-py": 1}, PEERS)
-    moments = {"dynamax": 15, "statsmodels": 4}
-    large = [
-        job
-        for n in (32, 64)
-        for job in _likelihoods(Spec(n, n // 2, steps=1_000), {"dynamax": 1})
-        if job.spec.R != "diagonal" and not job.spec.gaps
-    ]
-    return [
-        replace(first, cold=LIBRARIES, cold_targets={"dynamax": 1}),
-        *four,
-        replace(gradient, cold=("jkf", *_JAX_PEERS)),
-        diagonal,
-        Job("filter-4", "filter, 4 states", "filter", _FOUR, PEERS, moments),
-        Job("smooth-4", "smoother, 4 states", "smooth", _FOUR, PEERS, moments, ("jkf", "dynamax")),
-        *_likelihoods(_TWELVE, {"dynamax": 5, "statsmodels": 2}),
-        *_gradients(_TWELVE, {"dynamax": 4}, _JAX_PEERS),
-        *(replace(job, peers=_MAIN_PEERS) for job in large),
-        Job("ekf", "one EKF run, 3 states", "filter", _UNICYCLE, PEERS, {"dynamax": 20}),
-        Job(
-            "ekf-ensemble",
-            "EKF ensemble, 2,048 x 200",
-            "filter",
-            replace(_UNICYCLE, steps=200, runs=2_048),
-            _JAX_PEERS,
-            {"dynamax": 4},
-        ),
-        Job(
-            "linear-ensemble",
-            "likelihoods of an ensemble, 2,048 x 200",
-            "likelihood",
-            Spec(steps=200, runs=2_048),
-            (*_JAX_PEERS, "C"),
-            {"dynamax": 1},
-        ),
-        *(
-            Job(
-                f"{kind.lower()}-study",
-                f"whole {kind} study, 8,192 x 200",
-                "study",
-                replace(spec, steps=200, runs=8_192),
-                ("dynamax",),
-                {"dynamax": 2},
-            )
-            for kind, spec in {"linear": _FOUR, "EKF": _UNICYCLE}.items()
-        ),
+        replace(general[0], cold=("jkf", "dynamax")),
+        Job("likelihood-4-gaps", "likelihood, 4 states, 10% gaps", "likelihood", gaps, PEERS),
+        *general[1:],
+        Job("gradient-4", "gradient, 4 states", "gradient", _FOUR, PEERS, ("jkf", *_JAX_PEERS)),
+        Job("gradient-12", "gradient, 12 states", "gradient", _TWELVE, _JAX_PEERS),
+        Job("filter-4", "filter, 4 states", "filter", _FOUR, PEERS),
+        Job("smooth-4", "smoother, 4 states", "smooth", _FOUR, PEERS),
+        Job("ekf", "EKF, 3 states", "filter", _UNICYCLE, PEERS),
         Job(
             "online",
-            "predict and update from a Python loop",
+            "predict and update from Python",
             "online",
             Spec(steps=1_000),
             ("kalman-py", "filterpy"),
-            {"filterpy": 1},
         ),
         Job(
             "fit",
-            "fit of 7 parameters to 10,000 steps",
+            "fit of Q and R, 12 parameters",
             "fit",
-            Spec(steps=10_000, Q="diagonal"),
-            ("statsmodels",),
-            {"statsmodels": 10},
-            cold=("jkf", "statsmodels"),
-            cold_targets={"statsmodels": 1},
+            Spec(states=3, channels=3, steps=5_000),
+            ("statsmodels", "kalman-py"),
+            cold=("jkf", "statsmodels", "kalman-py"),
         ),
+    ]
+
+
+def _ensembles() -> list[Job]:
+    def many(spec: Spec, runs: int) -> Spec:
+        return replace(spec, steps=200, runs=runs)
+
+    cases: list[tuple[str, str, Task, Spec]] = [
+        ("ekf-likelihoods", "EKF likelihoods", "likelihood", many(_UNICYCLE, 4_096)),
+        ("ekf-ensemble", "EKF means and covariances", "filter", many(_UNICYCLE, 2_048)),
+        ("linear-ensemble", "linear likelihoods", "likelihood", many(_FOUR, 4_096)),
+        ("ekf-study", "EKF study", "study", many(_UNICYCLE, 8_192)),
+        ("linear-study", "linear study", "study", many(_FOUR, 8_192)),
+    ]
+    return [
+        Job(
+            name,
+            f"{words}, {spec.runs:,} runs",
+            task,
+            spec,
+            ("dynamax",) if task == "study" else (*_JAX_PEERS, "C"),
+        )
+        for name, words, task, spec in cases
+    ]
+
+
+def _settled() -> list[Job]:
+    return [
+        Job(
+            f"likelihood-{spec.states}",
+            f"settled likelihood, {spec.states} states",
+            "likelihood",
+            spec,
+            _MAIN_PEERS,
+            ("jkf", *_MAIN_PEERS) if spec is _FOUR else (),
+            "settled",
+        )
+        for spec in (_FOUR, _TWELVE, Spec(64, 32, steps=1_000))
     ]
 
 
@@ -178,60 +154,58 @@ def _variants(jobs: list[Job]) -> list[Job]:
     ]
 
 
-def _sweep(axis: str, sizes: tuple[int, ...], task: Task, base: Spec) -> list[Job]:
-    jobs = []
-    for size in sizes:
-        spec = replace(base, **{axis: size})
-        for gaps, suffix, words in ((False, "", ""), (True, "-gaps", ", 10% gaps")):
-            label = f"{task}-diagonal" if spec.R == "diagonal" else task
-            title = f"{task}, {spec.R} R{words}"
-            name = f"{axis}-{size}-{label}{suffix}"
-            jobs.append(Job(name, title, task, replace(spec, gaps=gaps), table=axis))
-    return jobs
+def _sweep(axis: str, sizes: tuple[int, ...], label: str, base: Spec) -> list[Job]:
+    return [
+        Job(
+            f"{axis}-{size}-{label.lower().replace(' ', '-')}",
+            label,
+            "likelihood",
+            replace(base, **{axis: size}),
+            table=axis,
+        )
+        for size in sizes
+    ]
 
 
 def _sweeps() -> list[Job]:
-    short, lengths = Spec(steps=1_000), (100, 10_000, _MILLION)
+    gaps, batch = Spec(steps=1_000, gaps=True), Spec(steps=50)
     return [
-        *_sweep("states", (1, 4, 8, 16, 32, 64), "likelihood", short),
-        *_sweep("channels", (1, 10, 100), "likelihood", short),
-        *_sweep("channels", (1, 10, 100), "likelihood", replace(short, R="diagonal")),
-        *_sweep("steps", lengths, "likelihood", _FOUR),
-        *_sweep("steps", lengths, "smooth", _FOUR),
-        *_sweep("runs", (1, 100, 10_000, 100_000), "likelihood", Spec(steps=50)),
+        *_sweep("states", (1, 4, 8, 16, 32, 64), "full R", gaps),
+        *_sweep("channels", (1, 10, 100), "full R", gaps),
+        *_sweep("channels", (1, 10, 100), "diagonal R", replace(gaps, R="diagonal")),
+        *_sweep("runs", (100, 10_000, 100_000), "no gaps", batch),
+        *_sweep("runs", (100, 10_000, 100_000), "own gaps", replace(batch, gaps=True)),
     ]
 
 
 def _memory() -> list[Job]:
     # With gaps, so that the whole filter runs at every step.
-    cases: list[tuple[str, Task, Spec, float | None]] = [
-        ("likelihood-10000", "likelihood", Spec(steps=10_000, gaps=True), None),
-        ("likelihood-100000", "likelihood", Spec(steps=100_000, gaps=True), None),
-        ("likelihood-1000000", "likelihood", Spec(steps=_MILLION, gaps=True), None),
-        ("gradient", "gradient", Spec(steps=_MILLION, gaps=True), 1e9),
-        ("study", "study", Spec(steps=200, runs=_MILLION), 2e9),
+    cases: list[tuple[str, Task, Spec]] = [
+        ("likelihood-10000", "likelihood", Spec(steps=10_000, gaps=True)),
+        ("likelihood-1000000", "likelihood", Spec(steps=_MILLION, gaps=True)),
+        ("gradient", "gradient", Spec(steps=_MILLION, gaps=True)),
+        ("study", "study", Spec(steps=200, runs=_MILLION)),
     ]
     return [
-        Job(f"memory-{name}", task, task, spec, cold=("jkf",), most_bytes=most, table="memory")
-        for name, task, spec, most in cases
+        Job(f"memory-{name}", task, task, spec, cold=("jkf",), table="memory")
+        for name, task, spec in cases
     ]
 
 
-JOBS = {
-    job.name: job
-    for job in (*_against_peers(), *_variants(_against_peers()), *_sweeps(), *_memory())
-}
+_COMPARED = [*_one_sequence(), *_ensembles(), *_settled()]
+JOBS = {job.name: job for job in (*_COMPARED, *_variants(_COMPARED), *_sweeps(), *_memory())}
 
 # Between them, these reach every task of every library.
 QUICK = (
     "likelihood-4",
     "likelihood-4-gaps",
     "likelihood-4-varying",
-    "likelihood-4-diagonal",
+    "channels-10-diagonal-r",
     "gradient-4",
     "filter-4",
     "smooth-4",
     "ekf",
+    "ekf-likelihoods",
     "linear-ensemble",
     "linear-study",
     "ekf-study",

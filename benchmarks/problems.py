@@ -25,7 +25,6 @@ class Spec:
     runs: int | None = None  # None is one sequence, with no axis for runs
     gaps: bool = False
     R: Literal["full", "diagonal", "varying"] = "full"
-    Q: Literal["full", "diagonal"] = "full"
     linear: bool = True  # otherwise the unicycle
 
     def __post_init__(self) -> None:
@@ -105,8 +104,6 @@ def make_model(spec: Spec) -> Model:
             _covariance(rng, np.array([0.1, 0.05])),
         )
         mean, cov = np.zeros(3), 0.01 * np.eye(3)
-    if spec.Q == "diagonal":
-        Q = np.diag(np.diag(Q))
     if spec.R == "diagonal":
         R = np.diag(np.diag(R))
     if spec.R == "varying":

@@ -20,18 +20,18 @@ class Result:
     steps: int = 0  # in one call, over all runs
     importing: float = 0.0
     first: float = 0.0  # building the model, compiling, and one call
-    warm: list[float] = field(default_factory=list)
+    warm: list[float] = field(default_factory=list)  # the median time of a call, in each round
     peak_bytes: int = 0  # of the whole process, by the end of the first call
     answer: dict[str, Any] = field(default_factory=dict)
 
     @property
     def per_step(self) -> np.ndarray:
-        """The lower quartile, median and upper quartile of the warm time per step."""
-        return np.quantile(self.warm, [0.25, 0.5, 0.75]) / self.steps
+        """The warm time per step, in each round."""
+        return np.divide(self.warm, self.steps)
 
 
 class Ratio(NamedTuple):
-    """A ratio of medians, between the two ratios of opposite quartiles."""
+    """The least, the median and the greatest of the rounds' ratios."""
 
     low: float
     median: float
@@ -41,7 +41,7 @@ class Ratio(NamedTuple):
 def ratio(numerator: Result | None, denominator: Result | None) -> Ratio | None:
     """Return the ratio of two warm times per step, if both count."""
     if all(result and result.status == "ok" and result.warm for result in (numerator, denominator)):
-        return Ratio(*numerator.per_step / denominator.per_step[::-1])
+        return Ratio(*np.quantile(numerator.per_step / denominator.per_step, [0, 0.5, 1]))
     return None
 
 
@@ -53,10 +53,6 @@ class Run:
     machine: str
     jobs: list[Job]
     results: dict[str, dict[str, Result]]
-
-    @property
-    def label(self) -> str:
-        return f"JAX {self.versions.get('jax', 'absent')}"
 
     @property
     def faults(self) -> list[str]:

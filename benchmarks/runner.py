@@ -1,83 +1,86 @@
-"""Starts a process for each library, then checks the answers that come back."""
+"""Starts a process for each library, times them in turns, and checks their answers."""
 
 import json
 import os
 import platform
 import subprocess
 import sys
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 from benchmarks.answers import disagreement
 from benchmarks.jobs import LIBRARIES, Job
 from benchmarks.results import Result, Run
 
 _JKF_FLAG = "xla_cpu_small_while_loop_byte_threshold"
+ROUNDS = 3
+
+
+class _Worker:
+    """One library's process, which waits for requests and answers each with a line of JSON."""
+
+    def __init__(self, library: str) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", "benchmarks.worker", library],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            cwd=Path(__file__).parent.parent,
+            env=environment(library),
+        )
+
+    def ask(self, **request: Any) -> Result:
+        """Prepare a `job` and call it once, or time the last one for some more `seconds`."""
+        with suppress(BrokenPipeError):
+            print(json.dumps(request), file=self.process.stdin, flush=True)
+        if line := self.process.stdout.readline():
+            return Result(**json.loads(line))
+        return Result("failed", f"its process ended early, with code {self.process.wait()}")
+
+    def close(self) -> None:
+        self.process.communicate()
 
 
 def run(jobs: list[Job], libraries: list[str], seconds: float) -> Run:
     """Run the jobs, timing each for about `seconds`. With 0, only answers are collected."""
-    batches = []
-    for library in libraries:
-        own = [job.sized_for(library) for job in jobs if library in job.libraries]
-        batches += [(library, [job]) for job in own if library in job.cold]
-        if shared := [job for job in own if library not in job.cold]:
-            batches.append((library, shared))
-
-    # Nothing else runs while a library is timed, the checks included.
-    if seconds:
-        finished = [_in_new_process(*batch, seconds) for batch in batches]
-    else:
-        with ThreadPoolExecutor(2) as pool:
-            finished = list(pool.map(lambda batch: _in_new_process(*batch, 0), batches))
-
-    start = perf_counter()
-    checks = [
-        (job, library, result)
-        for (library, batch), outcomes in zip(batches, finished, strict=True)
-        for job, result in zip(batch, outcomes, strict=True)
-    ]
-    results: dict[str, dict[str, Result]] = {job.name: {} for job in jobs}
-    # In the order of the jobs, so that each reference answer is still cached for the next library.
-    for job, library, result in sorted(checks, key=lambda check: [*results].index(check[0].name)):
-        if result.status == "ok" and (fault := disagreement(job, library, result.answer)):
-            result.status, result.note = "wrong", fault
-        if job.task != "fit":
-            result.answer = {}
-        results[job.name][library] = result
-    _progress("checking answers", start)
+    results: dict[str, dict[str, Result]] = {}
+    lasting: dict[str, _Worker] = {}
+    with ExitStack() as stack:
+        for job in jobs:
+            start, workers = perf_counter(), {}
+            with ExitStack() as for_this_job:
+                row = results[job.name] = {}
+                for library in (name for name in libraries if name in job.libraries):
+                    worker = None if library in job.cold else lasting.get(library)
+                    if worker is None or worker.process.poll() is not None:
+                        worker = _Worker(library)
+                        (for_this_job if library in job.cold else stack).callback(worker.close)
+                        if library not in job.cold:
+                            lasting[library] = worker
+                    workers[library] = worker
+                    row[library] = worker.ask(job=asdict(job.sized_for(library)))
+                # The libraries take turns, so that a change in the machine's speed hits them all.
+                for _ in range(ROUNDS if seconds and job.table != "memory" else 0):
+                    for library, worker in workers.items():
+                        if row[library].status == "ok":
+                            row[library] = worker.ask(seconds=seconds / ROUNDS)
+            _check(job, row)
+            _progress(job.name, start)
     return Run(_versions(), _machine(), jobs, results)
 
 
-def _in_new_process(library: str, jobs: list[Job], seconds: float) -> list[Result]:
-    start = perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "results.jsonl")
-        output.touch()
-        request = {
-            "library": library,
-            "jobs": [asdict(job) for job in jobs],
-            "seconds": seconds,
-            "output": str(output),
-        }
-        process = subprocess.run(
-            [sys.executable, "-m", "benchmarks.worker"],
-            input=json.dumps(request),
-            text=True,
-            stdout=sys.stderr,
-            cwd=Path(__file__).parent.parent,
-            env=environment(library),
-            check=False,
-        )
-        results = [Result(**json.loads(line)) for line in output.read_text().splitlines()]
-    _progress(f"{library}: {jobs[0].name if len(jobs) == 1 else f'{len(jobs)} jobs'}", start)
-    note = f"its process ended early, with code {process.returncode}"
-    return results + [Result("failed", note) for _ in jobs[len(results) :]]
+def _check(job: Job, row: dict[str, Result]) -> None:
+    """Mark the results whose answers are wrong, and drop the answers that no table shows."""
+    for library, result in row.items():
+        sized = job.sized_for(library)
+        if result.status == "ok" and (fault := disagreement(sized, library, result.answer)):
+            result.status, result.note = "wrong", fault
+        if job.task != "fit":
+            result.answer = {}
 
 
 def environment(library: str) -> dict[str, str]:

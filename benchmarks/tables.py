@@ -1,15 +1,13 @@
-"""Turns runs into Markdown tables. Several runs share each table, a row for each."""
+"""Turns a run into Markdown."""
 
-from collections.abc import Callable, Iterator
+import textwrap
+from collections.abc import Callable
 
-from benchmarks.jobs import LIBRARIES, MOST_STEPS, PEERS, Job
-from benchmarks.markdown import duration, megabytes, number, table
+import numpy as np
+
+from benchmarks.jobs import LIBRARIES, PEERS, Job
+from benchmarks.markdown import duration, megabytes, table
 from benchmarks.results import Result, Run, ratio
-
-# Two optimisers that stop this close in log-likelihood have found the same maximum.
-SAME_LIKELIHOOD = 1e-3
-
-Rows = Callable[[Job, Run], Iterator[list[str]]]
 
 
 def answers(run: Run) -> str:
@@ -21,175 +19,152 @@ def answers(run: Run) -> str:
     return "\n\n".join([table(["job", *LIBRARIES], rows), *run.faults])
 
 
-def timings(runs: list[Run]) -> str:
-    """Return every table that the runs have rows for."""
-    shortened = " and ".join(f"{name} {steps:,}" for name, steps in MOST_STEPS.items())
+def timings(run: Run) -> str:
+    """Return every section that the run has rows for."""
     sections = {
-        "Warm": (
-            "Each peer's median time per step over jkf's: above 1, jkf is faster. In brackets are "
-            f"the ratios of opposite quartiles. Slow peers take fewer steps: {shortened}. "
-            "A dash was not run. Without gaps or an R per step a linear model's covariance "
-            "settles, and jkf's likelihood and statsmodels then stop updating it.",
-            _merged(runs, ["jkf, a call", "jkf, a step", *PEERS, "target"], _warm),
+        "Once compiled": (
+            "Each peer's time over jkf's: above 1, jkf is faster. jkf's own time is for one row of "
+            "one run. A dash marks a job that the peer cannot do, or was not given.",
+            _warm(run, "peers"),
         ),
-        "Cold": (
-            "Each in a new process. The first call includes building the model and compiling.",
-            _merged(runs, ["library", "import", "first call", "peak memory", "target"], _cold),
+        "When the covariance settles": (
+            "With constant matrices and no gaps, jkf's likelihood and statsmodels stop updating "
+            "the covariance. The others do not, so this is jkf's best case.",
+            _warm(run, "settled"),
         ),
-        "Fit": (
-            f"From Q = R = I. The target is the peer's log-likelihood, less {SAME_LIKELIHOOD}.",
-            _merged(runs, ["library", "warm", "log-likelihood", "target"], _fit),
+        "The first call": (
+            "In a new process, with building the model and compiling, but not the imports.",
+            _cold(run),
         ),
-        "Other ways to call jkf": (
-            "Time per step, and its ratio to the plain call's: above 1 is slower.",
-            _merged(runs, ["plain", "this way", "ratio"], _variant),
+        "Where jkf is slower": (
+            "Every job above in which a peer won. [Speed](speed.md#limits) gives the causes.",
+            _losses(run),
+        ),
+        "The fit": (
+            "The log-likelihood that each library reaches from Q = R = I.",
+            _fits(run),
+        ),
+        "Other ways to call jkf": ("The time for one row.", _variants(run)),
+        "Scaling": (
+            "jkf's time for one row of a likelihood, with 4 states and 2 channels unless they "
+            "vary. Single sequences have 1,000 rows and 10% gaps, and the runs of a batch 50 rows.",
+            "\n\n".join(filter(None, (_sweep(run, a) for a in ("states", "channels", "runs")))),
         ),
         "Memory": (
             "The peak resident size of a new process, with JAX, its compiler and the data.",
-            _merged(runs, ["steps", "runs", "size of y", "first call", "peak", "target"], _memory),
+            _memory(run),
         ),
-        **{
-            f"Against the number of {axis}": _sweep(runs, axis)
-            for axis in ("states", "channels", "steps", "runs")
-        },
     }
-    setups = [f"- {run.machine}; " + ", ".join(map(" ".join, run.versions.items())) for run in runs]
-    parts = [f"### {title}\n\n{note}\n\n{body}" for title, (note, body) in sections.items() if body]
-    faults = [f"**{run.label}, {fault}**" for run in runs for fault in run.faults]
-    return "\n\n".join(["\n".join(setups), *parts, *faults])
+    setup = f"Measured on {run.machine}, with {', '.join(map(' '.join, run.versions.items()))}."
+    parts = [
+        f"## {title}\n\n{textwrap.fill(note, 100)}\n\n{body}"
+        for title, (note, body) in sections.items()
+        if body
+    ]
+    return "\n\n".join([textwrap.fill(setup, 100), *parts, *(f"**{f}**" for f in run.faults)])
 
 
-def _merged(runs: list[Run], header: list[str], rows_of: Rows) -> str:
+def _rows(run: Run, chosen: Callable[[Job], object]) -> list[tuple[Job, dict[str, Result]]]:
+    return [(job, run.results[job.name]) for job in run.jobs if chosen(job)]
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    """Return a table without the columns that hold only dashes, or nothing if it has no rows."""
+    used = [k for k in range(len(header)) if any(row[k] != "-" for row in rows)]
+    return table([header[k] for k in used], [[r[k] for k in used] for r in rows]) if rows else ""
+
+
+def _warm(run: Run, name: str) -> str:
     rows = [
-        [job.title, *_label(runs, run.label), *row]
-        for name in dict.fromkeys(name for run in runs for name in run.results)
-        for run in runs
-        for job in run.jobs
-        if job.name == name
-        for row in rows_of(job, run)
+        [job.title, _per_step(row.get("jkf")), *(_ratio(row.get(p), row.get("jkf")) for p in PEERS)]
+        for job, row in _rows(run, lambda job: job.table == name)
     ]
-    return table(["job", *_label(runs, "on"), *header], rows) if rows else ""
+    return _table(["job", "jkf", *PEERS], rows)
 
 
-def _warm(job: Job, run: Run) -> Iterator[list[str]]:
-    if job.table != "peers":
-        return
-    results = run.results[job.name]
-    ours = results.get("jkf")
-    verdicts = []
-    for peer, least in job.targets.items():
-        if peer in results and results[peer].status == "unsupported":
-            continue
-        found = ratio(results.get(peer), ours)
-        verdicts.append(f"{least:.2g}x {peer}: {_verdict(found and found.median >= least)}")
-    yield [
-        _cell(ours, _per_call),
-        _cell(ours, _per_step),
-        *(_ratio(results.get(peer), ours) for peer in PEERS),
-        "; ".join(verdicts),
+def _first_calls(job: Job, row: dict[str, Result]) -> dict[str, float]:
+    return {name: r.first for name, r in row.items() if name in job.cold and r.status == "ok"}
+
+
+def _cold(run: Run) -> str:
+    rows = []
+    for job, row in _rows(run, lambda job: job.peers and job.cold):
+        times = _first_calls(job, row)
+        rows.append([job.title, *(duration(times[n]) if n in times else "-" for n in LIBRARIES)])
+    return _table(["job", *LIBRARIES], rows)
+
+
+def _losses(run: Run) -> str:
+    warm, cold = [], []
+    for job, row in _rows(run, lambda job: job.peers):
+        found = {peer: ratio(row.get("jkf"), row.get(peer)) for peer in PEERS}
+        warm.append((job.title, {peer: r.median for peer, r in found.items() if r}))
+        times = _first_calls(job, row)
+        ours = times.pop("jkf", 0)
+        cold.append((f"first call of the {job.title}", {p: ours / t for p, t in times.items()}))
+    lines = []
+    for title, slowdowns in warm + cold:
+        if lost := [f"{_rounded(r)} times {peer}'s" for peer, r in slowdowns.items() if r > 1]:
+            line = f"- {title[0].upper()}{title[1:]}: jkf's time is {', '.join(lost)}."
+            lines.append(textwrap.fill(line, 100, subsequent_indent="  "))
+    return "\n".join(lines)
+
+
+def _fits(run: Run) -> str:
+    rows = [
+        [_cell(row.get(name), lambda r: f"{r.answer['log_likelihood']:,.4f}") for name in LIBRARIES]
+        for _, row in _rows(run, lambda job: job.task == "fit")
     ]
+    return _table([*LIBRARIES], rows)
 
 
-def _cold(job: Job, run: Run) -> Iterator[list[str]]:
-    results = {name: result for name, result in run.results[job.name].items() if name in job.cold}
-    for library, result in results.items() if job.table == "peers" else ():
-        verdict = ""
-        if least := job.cold_targets.get(library):
-            ours = results.get("jkf")
-            met = result.first >= least * ours.first if _count(result, ours) else None
-            verdict = f"jkf {least:.2g}x: {_verdict(met)}"
-        steps = job.sized_for(library).spec.steps
-        yield [
-            library if steps == job.spec.steps else f"{library}, {steps:,} steps",
-            _cell(result, lambda r: duration(r.importing)),
-            _cell(result, lambda r: duration(r.first)),
-            _cell(result, lambda r: megabytes(r.peak_bytes)),
-            verdict,
+def _variants(run: Run) -> str:
+    rows = [
+        [job.title, _per_step(run.results[job.baseline].get("jkf")), _per_step(row.get("jkf"))]
+        for job, row in _rows(run, lambda job: job.baseline)
+    ]
+    return _table(["job", "plain", "this way"], rows)
+
+
+def _memory(run: Run) -> str:
+    rows = [
+        [
+            job.title,
+            f"{job.spec.steps:,}",
+            f"{job.spec.runs or 1:,}",
+            _cell(row.get("jkf"), lambda r: duration(r.first)),
+            _cell(row.get("jkf"), lambda r: megabytes(r.peak_bytes)),
         ]
+        for job, row in _rows(run, lambda job: job.table == "memory")
+    ]
+    return _table(["job", "rows", "runs", "first call", "peak"], rows)
 
 
-def _fit(job: Job, run: Run) -> Iterator[list[str]]:
-    results = run.results[job.name] if job.task == "fit" else {}
-    for library, result in results.items():
-        ours, met = results.get("jkf"), None
-        if _count(result, ours):
-            met = ours.answer["log_likelihood"] >= result.answer["log_likelihood"] - SAME_LIKELIHOOD
-        yield [
-            library,
-            _cell(result, _per_call),
-            _cell(result, lambda r: f"{r.answer['log_likelihood']:.4f}"),
-            "" if library == "jkf" else _verdict(met),
-        ]
-
-
-def _variant(job: Job, run: Run) -> Iterator[list[str]]:
-    if job.baseline:
-        plain, this = (run.results[name].get("jkf") for name in (job.baseline, job.name))
-        yield [_cell(plain, _per_step), _cell(this, _per_step), _ratio(this, plain)]
-
-
-def _memory(job: Job, run: Run) -> Iterator[list[str]]:
-    if job.table == "memory" and (result := run.results[job.name].get("jkf")):
-        spec, most = job.spec, job.most_bytes
-        met = result.peak_bytes < most if most and _count(result) else None
-        yield [
-            f"{spec.steps:,}",
-            f"{spec.runs or 1:,}",
-            "" if job.task == "study" else megabytes(8 * spec.steps * spec.channels),
-            _cell(result, lambda r: duration(r.first)),
-            _cell(result, lambda r: megabytes(r.peak_bytes)),
-            f"under {megabytes(most)}: {_verdict(met)}" if most else "",
-        ]
-
-
-def _sweep(runs: list[Run], axis: str) -> tuple[str, str]:
-    swept = [(job, run) for run in runs for job in run.jobs if job.table == axis]
-    if not swept:
-        return "", ""
-    sizes = sorted({getattr(job.spec, axis) for job, _ in swept})
-    rows: dict[tuple[str, ...], dict[int, str]] = {}
-    for job, run in swept:
-        cells = rows.setdefault((job.title, *_label(runs, run.label)), {})
-        cells[getattr(job.spec, axis)] = _cell(run.results[job.name].get("jkf"), _per_step)
-    others = (name for name in ("states", "channels", "steps") if name != axis)
-    fixed = ", ".join(f"{getattr(swept[0][0].spec, name):,} {name}" for name in others)
-    return f"jkf's warm time per step, with {fixed}.", table(
-        ["job", *_label(runs, "on"), *(f"{size:,}" for size in sizes)],
-        [[*key, *(rows[key].get(size, "-") for size in sizes)] for key in sorted(rows)],
-    )
-
-
-def _label(runs: list[Run], text: str) -> list[str]:
-    """The column that tells runs apart is left out when there is only one."""
-    return [text] if len(runs) > 1 else []
-
-
-def _count(*results: Result | None) -> bool:
-    return all(result and result.status == "ok" for result in results)
+def _sweep(run: Run, axis: str) -> str:
+    cells: dict[str, dict[int, str]] = {}
+    for job, row in _rows(run, lambda job: job.table == axis):
+        cells.setdefault(job.title, {})[getattr(job.spec, axis)] = _per_step(row.get("jkf"))
+    sizes = sorted({size for row in cells.values() for size in row})
+    rows = [[title, *(row.get(size, "-") for size in sizes)] for title, row in cells.items()]
+    return _table([axis, *(f"{size:,}" for size in sizes)], rows)
 
 
 def _cell(result: Result | None, show: Callable[[Result], str]) -> str:
-    if result is None:
+    if result is None or result.status == "unsupported":
         return "-"
-    if result.status == "ok":
-        return show(result)
-    return result.note if result.status == "unsupported" else result.status
+    return show(result) if result.status == "ok" else result.status
 
 
-def _per_step(result: Result) -> str:
-    return duration(result.per_step[1]) if result.warm else "-"
+def _per_step(result: Result | None) -> str:
+    return _cell(result, lambda r: duration(np.median(r.per_step)) if r.warm else "-")
 
 
-def _per_call(result: Result) -> str:
-    return duration(result.per_step[1] * result.steps) if result.warm else "-"
+def _rounded(value: float) -> str:
+    """Keep two significant digits: a ratio does not repeat to more."""
+    return f"{float(f'{value:.2g}'):,g}"
 
 
 def _ratio(result: Result | None, base: Result | None) -> str:
     """Without a base to divide by, give the time itself."""
-    if found := ratio(result, base):
-        return f"{number(found.median)}x ({number(found.low)}-{number(found.high)})"
-    return _cell(result, _per_step)
-
-
-def _verdict(met: bool | None) -> str:
-    return "not measured" if met is None else "met" if met else "**missed**"
+    found = ratio(result, base)
+    return _rounded(found.median) if found else _per_step(result)

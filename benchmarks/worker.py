@@ -1,6 +1,7 @@
-"""The process in which one library runs: jobs come in on stdin, results go to a file."""
+"""The process in which one library runs: requests come in on stdin, and results go to stdout."""
 
 import json
+import os
 import resource
 import sys
 import traceback
@@ -8,6 +9,7 @@ from dataclasses import asdict
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 from types import ModuleType
 
@@ -17,12 +19,15 @@ from benchmarks.libraries import Call, NotInstalledError, UnsupportedError
 from benchmarks.problems import Problem, make_model, make_problem
 from benchmarks.results import Result, load_job
 
-MOST_CALLS = 200
+MOST_CALLS = 70  # in one round
 
 
 def main() -> None:
-    request = json.load(sys.stdin)
-    library, package = request["library"], request["library"].lower().replace("-", "_")
+    library = sys.argv[1]
+    package = library.lower().replace("-", "_")
+    # Whatever a library prints goes to stderr, so that it cannot be taken for a result.
+    output = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)
     installed = library == "C" or find_spec(package) is not None
     start = perf_counter()
     adapter = import_module(f"benchmarks.libraries.use_{package}") if installed else None
@@ -30,23 +35,24 @@ def main() -> None:
     if library != "jkf" and "jkf" in sys.modules:
         raise RuntimeError(f"jkf was imported beside {library}, which would get its XLA flag")
 
-    # Line by line, so that a crash loses only the jobs after it.
-    with Path(request["output"]).open("w", buffering=1) as output:
-        for job in map(load_job, request["jobs"]):
-            try:
-                result = _measure(adapter, job, request["seconds"])
-            except UnsupportedError as error:
-                result = Result("unsupported", str(error))
-            except NotInstalledError as error:
-                result = Result("not installed", str(error))
-            except Exception as error:
-                traceback.print_exc()
-                result = Result("failed", f"{type(error).__name__}: {error}".splitlines()[0])
-            result.importing = importing
-            print(json.dumps(asdict(result)), file=output)
+    for request in map(json.loads, sys.stdin):
+        try:
+            if "job" in request:
+                call, result = _first_call(adapter, load_job(request["job"]))
+            else:
+                result.warm.append(_warm_time(call, request["seconds"]))
+        except UnsupportedError as error:
+            result = Result("unsupported", str(error))
+        except NotInstalledError as error:
+            result = Result("not installed", str(error))
+        except Exception as error:
+            traceback.print_exc()
+            result = Result("failed", f"{type(error).__name__}: {error}".splitlines()[0])
+        result.importing = importing
+        print(json.dumps(asdict(result)), file=output)
 
 
-def _measure(adapter: ModuleType | None, job: Job, seconds: float) -> Result:
+def _first_call(adapter: ModuleType | None, job: Job) -> tuple[Call, Result]:
     if adapter is None:
         raise NotInstalledError
     spec = job.spec
@@ -59,22 +65,17 @@ def _measure(adapter: ModuleType | None, job: Job, seconds: float) -> Result:
         "ok", steps=spec.steps * (spec.runs or 1), first=first, peak_bytes=_peak_bytes()
     )
     result.answer = digest(job, output)
-    del output
-    if seconds and job.table != "memory":
-        result.warm = _warm_times(call, seconds, least_if_slow=2 if job.peers else 1)
-    return result
+    return call, result
 
 
-def _warm_times(call: Call, seconds: float, least_if_slow: int) -> list[float]:
-    """Repeat for `seconds`, and at least three times unless a call takes over a second."""
+def _warm_time(call: Call, seconds: float) -> float:
+    """Repeat for `seconds`, and return the median time of a call."""
     times: list[float] = []
-    while len(times) < MOST_CALLS:
+    while sum(times) < seconds and len(times) < MOST_CALLS:
         start = perf_counter()
         call()
         times.append(perf_counter() - start)
-        if sum(times) > seconds and len(times) >= (least_if_slow if min(times) > 1 else 3):
-            break
-    return times
+    return median(times)
 
 
 def _peak_bytes() -> int:

@@ -7,7 +7,7 @@ By task, the call returns finished arrays:
     filter, smooth  (means, covariances)
     online          (the last mean, the last covariance)
     study           (bias, MSE, NEES, NIS), per step
-    fit             (log-likelihood, the diagonal of Q, R)
+    fit             (log-likelihood, Q, R)
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ Call = Callable[[], Any]
 
 
 class UnsupportedError(Exception):
-    """The library cannot do this job. The message goes in the table."""
+    """The library cannot do this job."""
 
 
 class NotInstalledError(Exception):

@@ -16,8 +16,8 @@ from benchmarks.problems import Problem, Spec
 
 
 def prepare(job: Job, problem: Problem) -> Call:
-    if job.task != "likelihood":
-        raise UnsupportedError("likelihood only")
+    if job.task != "likelihood" or not job.spec.linear:
+        raise UnsupportedError("linear likelihoods only")
     spec, model, y = problem
     function = _compile(spec).log_likelihood
     doubles = np.ctypeslib.ndpointer(np.float64, flags="C_CONTIGUOUS")

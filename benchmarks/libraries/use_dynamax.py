@@ -11,7 +11,7 @@ from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter,
 from benchmarks import unicycle
 from benchmarks.jobs import Job
 from benchmarks.libraries import Call, refuse
-from benchmarks.libraries.jitted import jitted, peer_call, with_gradient
+from benchmarks.libraries.jitted import peer_call, with_gradient
 from benchmarks.libraries.vmapped_study import study
 from benchmarks.problems import Model, Problem
 
@@ -24,8 +24,7 @@ def prepare(job: Job, problem: Problem) -> Call:
     refuse(job, "gaps", "online")
     spec, model, y = problem
     if job.task == "study":
-        whole = partial(study, _filter, steps=spec.steps, runs=spec.runs)
-        return jitted(whole, jax.random.key(0), model)
+        return study(_filter, model, spec.steps, spec.runs)
     verbs = {
         "likelihood": _log_likelihood,
         "gradient": with_gradient(_log_likelihood),
@@ -45,7 +44,8 @@ def _params(model: Model) -> Any:
 
 
 def _log_likelihood(model: Model, y: jax.Array) -> jax.Array:
-    return lgssm_filter(_params(model), y).marginal_loglik
+    run = extended_kalman_filter if model.F is None else lgssm_filter
+    return run(_params(model), y).marginal_loglik
 
 
 def _filter(model: Model, y: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -22,6 +22,9 @@ def prepare(job: Job, problem: Problem) -> Call:
     if spec.R == "diagonal":
         model = model._replace(R=np.diag(model.R))
     match job.task:
+        case "likelihood" if spec.runs:  # from Python, where a batch uses every core
+            ready, y = _build(jax.device_put(model)), jax.device_put(y)
+            return lambda: jax.block_until_ready(jkf.log_likelihood(ready, y))
         case "likelihood":
             return jitted(_log_likelihood, model, y)
         case "gradient":
@@ -80,5 +83,5 @@ def _online(step: Any, model: Any, y: np.ndarray) -> tuple[jax.Array, jax.Array]
 
 
 def _fit(model: Any, y: np.ndarray) -> tuple[jax.Array, ...]:
-    fit = jkf.tune(model, y, Q="diagonal", R="full")
+    fit = jkf.tune(model, y, Q="full", R="full")
     return jax.block_until_ready((fit.log_likelihood, fit.params["Q"], fit.params["R"]))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from kalman_py import KalmanFilter
 from kalman_py.backends import jax_backend
+from kalman_py.learning import fit_noise
 
 from benchmarks.jobs import Job
 from benchmarks.libraries import Call, refuse
@@ -21,6 +22,8 @@ def prepare(job: Job, problem: Problem) -> Call:
     refuse(job, "gaps", "R per step", "study")
     if job.task == "online":
         return partial(_online, problem.model, problem.y)
+    if job.task == "fit":
+        return partial(_fit, problem.model.untuned(), problem.y)
     verbs = {
         "likelihood": _log_likelihood,
         "gradient": with_gradient(_log_likelihood),
@@ -51,6 +54,11 @@ def _filter(model: Model, y: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _smooth(model: Model, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     smoothed = jax_backend.rts_smoother(model.F, _run(model, y))
     return smoothed.means, smoothed.covs
+
+
+def _fit(model: Model, y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    fit = fit_noise(model.F, model.H, y, model.mean, model.cov, Q0=model.Q, R0=model.R)
+    return fit.log_likelihood, fit.Q, fit.R
 
 
 def _online(model: Model, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

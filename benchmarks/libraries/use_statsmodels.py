@@ -16,10 +16,12 @@ from benchmarks.problems import Model, Problem
 
 
 def prepare(job: Job, problem: Problem) -> Call:
-    refuse(job, "gradient", "EKF", "online", "study")
+    refuse(job, "EKF", "online", "study")
     spec, model, y = problem
     if job.task == "fit":
-        return _NoiseModel(model.untuned(), y).tune
+        return _NoiseModel(model.untuned(), y, roots=True).tune
+    if job.task == "gradient":
+        return _NoiseModel(model, y, roots=False).value_and_gradient
     system = kalman_smoother.KalmanSmoother(spec.channels, spec.states)
     system.bind(y)
     system.filter_univariate = spec.R == "diagonal"
@@ -49,24 +51,34 @@ def _smooth(system: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _NoiseModel(MLEModel):
-    """The parameters are the square roots of Q's diagonal, then R's Cholesky factor."""
+    """The parameters are the lower triangles of Q and R, or of their Cholesky factors."""
 
-    def __init__(self, model: Model, y: np.ndarray) -> None:
+    def __init__(self, model: Model, y: np.ndarray, roots: bool) -> None:
         super().__init__(y, k_states=len(model.Q))
-        self._model, self._lower = model, np.tril_indices(len(model.R))
+        self._model, self._roots = model, roots
+        matrices = [np.linalg.cholesky(cov) if roots else cov for cov in (model.Q, model.R)]
+        self._start = np.concatenate([a[np.tril_indices(len(a))] for a in matrices])
 
     def update(self, params: np.ndarray, **options: Any) -> None:
         Q, R = self._noise(super().update(params, **options))
-        _assign(self.ssm, self._model._replace(Q=np.diag(Q), R=R))
+        _assign(self.ssm, self._model._replace(Q=Q, R=R))
 
     def tune(self) -> tuple[float, np.ndarray, np.ndarray]:
-        root_R = np.linalg.cholesky(self._model.R)
-        start = np.concatenate([np.diag(self._model.Q) ** 0.5, root_R[self._lower]])
         # return_params skips a last smoothing pass and the standard errors, as jkf does.
-        params = self.fit(start, maxiter=500, disp=False, return_params=True)
+        params = self.fit(self._start, maxiter=500, disp=False, return_params=True)
         return self.loglike(params), *self._noise(params)
 
-    def _noise(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        root_R = np.zeros(self._model.R.shape, params.dtype)
-        root_R[self._lower] = params[self.k_states :]
-        return params[: self.k_states] ** 2, root_R @ root_R.T
+    def value_and_gradient(self) -> tuple[float, list[np.ndarray]]:
+        """`score` takes a complex step in each parameter, so it runs the filter once for each."""
+        return self.loglike(self._start), self._triangles(self.score(self._start))
+
+    def _triangles(self, params: np.ndarray) -> list[np.ndarray]:
+        n, m = len(self._model.Q), len(self._model.R)
+        matrices = [np.zeros((size, size), params.dtype) for size in (n, m)]
+        for matrix, part in zip(matrices, np.split(params, [n * (n + 1) // 2]), strict=True):
+            matrix[np.tril_indices(len(matrix))] = part
+        return matrices
+
+    def _noise(self, params: np.ndarray) -> list[np.ndarray]:
+        lowers = self._triangles(params)
+        return [a @ a.T if self._roots else a + np.tril(a, -1).T for a in lowers]

@@ -1,13 +1,38 @@
-"""A Monte Carlo study as one writes it with `vmap` around a library that only filters."""
+"""A Monte Carlo study as one writes it with `vmap` around a library that only filters.
+
+It does jkf's work: it draws its normals in float32, and shares the runs between the cores.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from benchmarks.libraries import Call
 from benchmarks.libraries.jitted import Verb, f_and_h
 from benchmarks.problems import Model
 
+PIECE = 512  # runs
 
-def study(
+
+def study(run_filter: Verb, model: Model, steps: int, runs: int) -> Call:
+    """Return the call that makes the study. `runs` must be a multiple of `PIECE`."""
+    piece = jax.jit(partial(_piece, run_filter, steps=steps, runs=PIECE))
+    keys, model = list(jax.random.split(jax.random.key(0), runs // PIECE)), jax.device_put(model)
+    compiled = piece.lower(keys[0], model).compile()
+
+    def call() -> list[np.ndarray]:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            parts = list(pool.map(lambda key: jax.device_get(compiled(key, model)), keys))
+        return [np.mean(statistic, axis=0) for statistic in zip(*parts, strict=True)]
+
+    return call
+
+
+def _piece(
     run_filter: Verb, key: jax.Array, model: Model, *, steps: int, runs: int
 ) -> tuple[jax.Array, ...]:
     """Return the bias, MSE, NEES and NIS at each step. `run_filter` gives means and covariances."""
@@ -25,7 +50,7 @@ def _simulate(key: jax.Array, model: Model, steps: int) -> tuple[jax.Array, jax.
     # Noise is drawn in bulk: dynamax's own sampler splits keys at every step.
     f, h = f_and_h(model)
     start, process, sensor = (
-        jax.random.normal(part, (*rows, len(cov))) @ jnp.linalg.cholesky(cov).T
+        jax.random.normal(part, (*rows, len(cov)), np.float32) @ jnp.linalg.cholesky(cov).T
         for part, rows, cov in zip(
             jax.random.split(key, 3),
             ((), (steps,), (steps,)),
