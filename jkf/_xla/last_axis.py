@@ -1,8 +1,8 @@
 """How each simple operation of one run is done on arrays whose last axis holds many runs.
 
 A rule takes the equation and its inputs, each with that last axis, and returns the output or
-outputs, or None to decline. It is used only if
- the equation sets no parameter but those listed with it.
+outputs, or None to decline. It is used only if the equation sets no parameter but those listed
+with it.
 """
 
 from collections.abc import Callable, Sequence
@@ -66,7 +66,8 @@ def _zero(starts: Sequence[Array]) -> np.ndarray:
 
 def _random_bits(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
     shape, width = equation.params["shape"], equation.params["bit_width"]
-    return threefry.bits(inputs[0], shape) if threefry.applies(inputs[0], shape, width) else None
+    usual = equation.params.get("num_streams", 1) == 1 and threefry.applies(inputs[0], shape, width)
+    return threefry.bits(inputs[0], shape) if usual else None
 
 
 def _vectorised(function: Callable[..., Array]) -> Rule:
@@ -111,7 +112,7 @@ RULES = {
         _with(start_indices=_and(0), limit_indices=_and_runs, strides=_and(1)),
         "start_indices limit_indices strides",
     ),
-    "random_bits": Rule(_random_bits, "shape bit_width"),
+    "random_bits": Rule(_random_bits, "shape bit_width num_streams"),
     "pad": Rule(_with(padding_config=_and((0, 0, 0))), "padding_config", slice(1)),
     "dynamic_slice": Rule(_dynamic_slice, "slice_sizes", slice(1)),
     "dynamic_update_slice": Rule(_dynamic_update, "", slice(2)),

@@ -16,7 +16,7 @@ _NESTED = {
     "keep_unused inline compiler_options_kvs",
     "remat2": "jaxpr prevent_cse differentiated policy",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
-    "scan": "jaxpr length num_carry num_consts reverse unroll",
+    "scan": "jaxpr length num_carry num_consts ft_in ft_out reverse unroll",
     "cond": "branches",
 }
 
@@ -42,6 +42,9 @@ def opened(program: Any) -> tuple[Jaxpr, Sequence[Array]]:
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
     """Return how many of a scan's inputs are constants, and how many are its carry."""
+    if "ft_in" in equation.params:  # JAX 0.12
+        constants, carry, _ = equation.params["ft_in"].update(equation.invars).unpack()
+        return len(list(constants)), len(list(carry))
     return equation.params["num_consts"], equation.params["num_carry"]
 
 
