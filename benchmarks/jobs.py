@@ -89,7 +89,7 @@ def _one_sequence() -> list[Job]:
             "fit",
             "fit of Q and R, 12 parameters",
             "fit",
-            Spec(states=3, channels=3, steps=5_000),
+            Spec(states=3, channels=3, steps=2_000),
             ("statsmodels", "kalman-py"),
             cold=("jkf", "statsmodels", "kalman-py"),
         ),
