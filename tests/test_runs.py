@@ -224,7 +224,9 @@ def test_a_large_linear_batch_with_one_set_of_gaps_has_one_covariance():
     for function in (jkf.log_likelihood, jax.grad(lambda m, y: jkf.log_likelihood(m, y).sum())):
         types = loop_types(lambda model, function=function: function(model, y), model)
         assert "3x3" in types
-        assert not [t for t in types if re.fullmatch(r"(200x)?(3x3x(32|64|128)|(32|64|128)x3x3)", t)]
+        assert not [
+            t for t in types if re.fullmatch(r"(200x)?(3x3x(32|64|128)|(32|64|128)x3x3)", t)
+        ]
 
 
 def test_a_fit_in_pieces_finds_the_closed_form(small_is_large):
