@@ -76,7 +76,7 @@ def _case(name, *values, slow=False):
         _case("lasting error, standard", jkf.filter, "standard", [494], np.float64, ()),
         _case("lasting error, diffuse", jkf.smooth, "joseph", [1283], np.float64, TWO),
         _case("innovation", jkf.filter, "sqrt", [243, 280, 1109], np.float32, ()),
-        _case("estimate of the start", jkf.filter, "sqrt", [1392], np.float32, TWO),
+        _case("estimate of the start", jkf.filter, "sqrt", [667, 1392], np.float32, TWO),
         _case("too much noise", jkf.smooth, "joseph", [1038], np.float64, ()),
         _case("too much noise, float32", jkf.smooth, "joseph", [1008], np.float32, ()),
         _case("too much noise, diffuse", jkf.smooth, "joseph", [391], np.float64, TWO),

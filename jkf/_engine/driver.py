@@ -121,7 +121,8 @@ def run(
             filtered=show(row.filtered),
             undetermined=jnp.broadcast_to(undetermined(row.filtered.spread), (system.motion.size,)),
         )
-        return _Visit(row.filtered, shown, (row.evidence.log_likelihood, add(shown)), cause)
+        terms = row.evidence.log_likelihood, add(shown)
+        return _Visit(row.filtered, row.predicted, shown, terms, cause)
 
     loop = _at_once if plan.parallel else _in_turn
     last, tally, kept = loop(
@@ -147,6 +148,7 @@ class _Visit(NamedTuple):
     """One step, before the loop's bookkeeping."""
 
     state: State
+    predicted: State
     row: Row  # as a result would hold it
     terms: PyTree  # to be summed
     cause: Array
@@ -186,7 +188,8 @@ class _Tally(NamedTuple):
         cause = jnp.where(self.cause > 0, self.cause, cause)
         if rejections is not None:
             rejections = rejections.after(self.good, row.evidence)
-        running = row._replace(filtered=visit.state)  # with a diffuse start's regression
+        # These two still have a diffuse start's regression.
+        running = row._replace(predicted=visit.predicted, filtered=visit.state)
         monitor = watched(self.monitor, job.system, job.plan, running, job.noiseless)
         good = self.good + (cause == 0)
         return _Tally(self.sums.add(visit.terms), cause, good, monitor, rejections)
@@ -244,7 +247,7 @@ def _at_once(job: _Job, start: State, inputs: Inputs) -> tuple[State, _Tally, Py
     """Find the belief before each row by an associative scan, and map the step over the rows."""
     system, index = job.system, jnp.arange(inputs.y.shape[0])
     before, irregular = states_before(system, job.form, start, *inputs[:4])
-    after, rows, terms, causes = jax.vmap(functools.partial(job.visit, job.form, _same))(
+    after, _, rows, terms, causes = jax.vmap(functools.partial(job.visit, job.form, _same))(
         before, inputs
     )
     causes = jnp.where((causes == 0) & irregular, int(Cause.SINGULAR_ELEMENT), causes)

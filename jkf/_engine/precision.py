@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._engine.status import Cause, Status, status_of
-from jkf._gaussian.spread import PartlyDiffuse, finite_cov, is_factored, variances_of
+from jkf._gaussian.spread import PartlyDiffuse, base_of, finite_cov, is_factored, variances_of
 from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.products import as_matrix, diagonal, matvec, sandwich
 from jkf._model.functions import PreparedSpace
@@ -76,6 +76,12 @@ def _share_of_start(spread: PartlyDiffuse, variances: Array) -> Array:
     """Return the largest share of a variance that the estimate of a diffuse start accounts for."""
     wide = lax.stop_gradient(spread.wide)
     return (jnp.square(wide).sum(1) * reciprocal(variances, variances > 0)).max()
+
+
+def _base_spacing(state: State) -> Array:
+    """Return the rounding in the mean that the augmented filter moves, which can be far larger."""
+    base = lax.stop_gradient(base_of(*state))
+    return float(jnp.finfo(base.dtype).eps) * jnp.abs(base)
 
 
 def _finite_part_is_rounded(evidence: Evidence, new: State, noiseless: Array) -> Array | bool:
@@ -199,7 +205,8 @@ class Monitor(NamedTuple):
         mean = doubted.any()
         if isinstance(states[2].spread, PartlyDiffuse):
             # Solving for the start spreads any state's rounding over them all, and it never fades.
-            worst = jnp.maximum(square.max(), in_innovation)
+            in_base = _base_spacing(states[1]) ** 2 * reciprocal(filtered, watched & ~noiseless)
+            worst = jnp.maximum(jnp.maximum(square, in_base).max(), in_innovation)
             in_start += _REFLECTIONS * worst * _share_of_start(states[2].spread, filtered)
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
