@@ -6,7 +6,6 @@ position fix. Each library runs in a new process, in float64, and they alternate
 
 import argparse
 import json
-import subprocess
 import sys
 from collections.abc import Callable
 from time import perf_counter
@@ -16,8 +15,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-from benchmarks.markdown import table
-from benchmarks.runner import environment
+from benchmarks.rounds import alternate, comparison
 
 DT, GRAVITY = 0.01, 9.80665
 TRUE = {"gyro": 1e-4, "accel": 1e-2, "gyro_bias": 1e-6, "accel_bias": 1e-3, "R": 1e-2}
@@ -135,17 +133,8 @@ def main() -> int:
         print(json.dumps(measure(options.only, options.steps)))
         return 0
 
-    def in_new_process(library: str) -> dict[str, float]:
-        command = [sys.executable, "-m", "benchmarks.inertial", *sys.argv[1:], "--only", library]
-        return json.loads(subprocess.check_output(command, env=environment(library)))
-
-    rounds = [(in_new_process("jkf"), in_new_process("dynamax")) for _ in range(3)]
-    rows = []
-    for job in sorted(rounds[0][0].keys() - {"optimum"}, reverse=True):
-        ours, theirs = np.array([[side[job] for side in pair] for pair in rounds]).T
-        ratios = "{1:.2g} ({0:.2g} to {2:.2g})".format(*np.sort(theirs / ours))
-        rows.append([job, f"{np.median(ours):.3g} s", f"{np.median(theirs):.3g} s", ratios])
-    print(table(["job", "jkf", "dynamax", "dynamax's time over jkf's"], rows))
+    rounds = alternate("benchmarks.inertial", "dynamax")
+    print(comparison(rounds, sorted(rounds[0][0].keys() - {"optimum"}, reverse=True), "dynamax"))
     ours, theirs = (side["optimum"] for side in rounds[0])
     print(f"\nThe fits' log-likelihoods are {ours:.2f} and {theirs:.2f}.")
     # The models are close but not equal: one adds the gyros' noise to Euler angles.

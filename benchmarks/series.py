@@ -7,7 +7,6 @@ process, in float64, and they alternate for three rounds.
 
 import argparse
 import json
-import subprocess
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,8 +17,7 @@ import numpy as np
 import statsmodels.api as sm
 from scipy.signal import lfilter
 
-from benchmarks.markdown import table
-from benchmarks.runner import environment
+from benchmarks.rounds import alternate, comparison
 
 CO2 = sm.datasets.co2.load_pandas().data["co2"]
 VARIANCES = {"R": 0.1, "level": 0.05, "slope": 1e-5, "seasonal": 1e-3}
@@ -101,7 +99,7 @@ def measure(library: str, count: int) -> dict[str, Any]:
     if library == "jkf":
         jobs.batch(ys)
     found[f"{count:,} ARMA(1, 1) fits, warm"], optima = timed(lambda: jobs.batch(ys))
-    return {"seconds": found, "variances": variances, "optima": optima.tolist()}
+    return found | {"variances": variances, "optima": optima.tolist()}
 
 
 def main() -> int:
@@ -113,17 +111,14 @@ def main() -> int:
         print(json.dumps(measure(options.only, options.count)))
         return 0
 
-    def in_new_process(library: str) -> dict[str, Any]:
-        command = [sys.executable, "-m", "benchmarks.series", *sys.argv[1:], "--only", library]
-        return json.loads(subprocess.check_output(command, env=environment(library)))
-
-    rounds = [(in_new_process("jkf"), in_new_process("statsmodels")) for _ in range(3)]
-    rows = []
-    for job in rounds[0][0]["seconds"]:
-        ours, theirs = np.array([[side["seconds"][job] for side in pair] for pair in rounds]).T
-        ratios = "{1:.2g} ({0:.2g} to {2:.2g})".format(*np.sort(theirs / ours))
-        rows.append([job, f"{np.median(ours):.3g} s", f"{np.median(theirs):.3g} s", ratios])
-    print(table(["job", "jkf", "statsmodels", "statsmodels' time over jkf's"], rows))
+    rounds = alternate("benchmarks.series", "statsmodels")
+    print(
+        comparison(
+            rounds,
+            [job for job in rounds[0][0] if job not in ("variances", "optima")],
+            "statsmodels",
+        )
+    )
 
     exact = sm.tsa.UnobservedComponents(CO2, "lltrend", seasonal=52, use_exact_diffuse=True)
     ours, theirs = (exact.loglike([side["variances"][k] for k in VARIANCES]) for side in rounds[0])

@@ -6,7 +6,6 @@ mode probabilities. Each runs in a new process, in float64, and they alternate f
 
 import argparse
 import json
-import subprocess
 import sys
 from collections.abc import Callable
 from time import perf_counter
@@ -14,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.markdown import table
-from benchmarks.runner import environment
+from benchmarks.rounds import alternate, comparison
 
 F, H = np.kron(np.eye(2), [[1.0, 1], [0, 1]]), np.kron(np.eye(2), [[1.0, 0]])
 UNIT_Q, R, PRIOR_COV = np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]]), np.eye(2), np.eye(4)
@@ -87,17 +85,8 @@ def main() -> int:
         print(json.dumps(measure(options.only, options.modes, options.steps)))
         return 0
 
-    def in_new_process(library: str) -> dict[str, Any]:
-        command = [sys.executable, "-m", "benchmarks.switching", *sys.argv[1:], "--only", library]
-        return json.loads(subprocess.check_output(command, env=environment(library)))
-
-    rounds = [(in_new_process("jkf"), in_new_process("filterpy")) for _ in range(3)]
-    rows = []
-    for job in "warm", "first call":
-        ours, theirs = np.array([[side[job] for side in pair] for pair in rounds]).T
-        ratios = "{1:.3g} ({0:.3g} to {2:.3g})".format(*np.sort(theirs / ours))
-        rows.append([job, f"{np.median(ours):.3g} s", f"{np.median(theirs):.3g} s", ratios])
-    print(table(["job", "jkf", "filterpy", "filterpy's time over jkf's"], rows))
+    rounds = alternate("benchmarks.switching", "filterpy")
+    print(comparison(rounds, ["warm", "first call"], "filterpy"))
     ours, theirs = (np.array(side["sample"]) for side in rounds[0])
     gap = (np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1)).max()
     print(f"\nThe answers differ by at most {gap:.1g}.")

@@ -84,6 +84,9 @@ def test_a_forecast_has_intervals_and_plots_have_dates():
         (pd.bdate_range("2024-01-03", periods=9).delete(6), "unevenly spaced at row 6 "),
         (pd.to_timedelta([0, 1, 2, 3, 4.5, 5.5, 6.5, 7.5], unit="s"), "unevenly spaced at row 4 "),
         (pd.Index(MONTHS.delete(3)[:8].date), "unevenly spaced at row 3 "),
+        (pd.Index(range(2019, 2011, -1)), "backwards at row 1 "),
+        (pd.Index(range(1990, 1999)).delete(4), r"row 4 .*range\(1990, 1999\)"),
+        (MONTHS.delete(2)[:8].strftime("%Y-%m-%d"), "row 2 .*to_datetime"),
         (MONTHS[:7].insert(2, pd.NaT), "missing at row 2"),
     ],
 )

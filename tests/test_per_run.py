@@ -18,7 +18,7 @@ Y[1, 4:] = np.nan
 
 
 def tracks(density=0.3, R=R, dt=DT):
-    prior = PerRun(jkf.Gaussian(MEANS, np.tile(np.eye(2), (RUNS, 1, 1))))
+    prior = PerRun([*map(jkf.Gaussian, MEANS, [1, [1, 1], np.eye(2)])])
     dt = PerRun(PerStep(dt))
     model = jkf.models.constant_velocity(dt, density=density, R=PerRun(R), prior=prior)
     return model.replace(H=PerRun(H))
@@ -102,6 +102,7 @@ LEVEL = jkf.LinearModel(F=PerRun([1.0, 0.5]), Q=1, H=1, R=1, prior=jkf.Gaussian(
         (lambda: LEVEL.replace(R=PerRun([1, -1])), r"negative variance, -1 at \[1\]"),
         (lambda: LEVEL.replace(R=PerRun(1.0)), "first axis for the sequences"),
         (lambda: LEVEL.replace(prior=PerRun(LEVEL.prior)), "stack of Gaussians"),
+        (lambda: tracks(dt=jkf.pad([[1, 2], [1], [1]])), "fill=0"),
         (lambda: PerStep(PerRun(DT)), "PerRun goes outside"),
         (lambda: jkf.predict(LEVEL, LEVEL.prior), "F is a PerRun"),
         (lambda: jkf.simulate(jax.random.key(0), LEVEL, 5), "F is a PerRun"),

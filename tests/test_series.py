@@ -170,6 +170,27 @@ def test_a_large_model_is_a_least_squares_fit_whether_or_not_its_start_is_well_c
         assert jkf.log_likelihood(model, y) == pytest.approx(expected, abs=1e-7)
 
 
+def test_regressors_are_not_silently_reused_misplaced_or_missing():
+    X = MACRO[["infl", "tbilrate"]]
+    past, future, y = X[:6], X[6:12], 5 + X[:6] @ [2, -1]
+    model = series.model(series.regression(past), R=1).replace(r_mean=5)
+    run = jkf.filter(model, y)
+    with pytest.raises(ValueError, match="u is missing"):
+        jkf.forecast(model, run.last, 6)
+    rebuilt = series.model(series.regression(future), R=1).replace(r_mean=5)
+    swapped = jkf.forecast(model, run.last, 6, future[["tbilrate", "infl"]])
+    for ahead in (swapped, jkf.forecast(rebuilt, run.last, 6)):
+        np.testing.assert_allclose(ahead.measurement.mean[:, 0], 5 + future @ [2, -1])
+    total = sum(share.mean[:, 0] for share in series.decompose(model, swapped).values())
+    np.testing.assert_allclose(total, 5 + future @ [2, -1])
+    with pytest.raises(ValueError, match=r"lacks \['infl'\]"):
+        jkf.forecast(model, run.last, 6, MACRO[["unemp", "tbilrate"]][:6])
+    with pytest.raises(ValueError, match="X holds NaN in row 0"):
+        jkf.filter(series.model(series.regression(past.shift(1)), R=1), y)
+    with pytest.warns(jkf.FilterWarning, match="another order"):
+        jkf.filter(series.model(series.regression(past[::-1]), R=1).replace(r_mean=5), y)
+
+
 def test_a_second_component_of_a_kind_gets_its_own_names_and_float32_stays_float32():
     one = np.float32(1)
     model = series.model(series.seasonal(7, one), series.seasonal(365.25, one, harmonics=1), R=1.0)

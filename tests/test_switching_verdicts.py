@@ -99,6 +99,10 @@ def test_a_fit_recovers_each_modes_noise_and_the_transition_matrix():
     for name, value in true.items():
         assert (abs(fitted.params[name] - value) < 3 * fitted.stderr[name]).all(), name
         assert (fitted.stderr[name] < 0.15 * value).all(), name
+    assert "likelihood is approximate" in str(fitted)
+    with pytest.warns(jkf.FilterWarning, match="stalled.*jkf.Probabilities"):
+        bare = start | {"transition": np.array([[0.8, 0.2], [0.2, 0.8]])}
+        jkf.fit(lambda params: imm.walker(**params), bare, y[:300])
 
 
 @pytest.mark.slow

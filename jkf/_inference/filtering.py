@@ -20,6 +20,7 @@ from jkf._inference.results import Filtered
 from jkf._model.data import Data, read_data
 from jkf._model.dates import dated, index_of
 from jkf._model.models import Model
+from jkf._model.regressors import remember_regressors
 from jkf._model.staged import staged_for
 from jkf._model.system import System
 from jkf._model.wrappers import PerStep
@@ -57,6 +58,7 @@ def filter(
     result = evolve(result, _space=getattr(model, "state_space", None))
     for holder in result, result.predicted, result.last:
         dated(holder, index_of(data))
+    remember_regressors(result.last, model)
     return result
 
 

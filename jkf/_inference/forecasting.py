@@ -1,7 +1,7 @@
 """`forecast`: the filter, run on rows that have no measurements yet."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -28,10 +28,10 @@ from jkf._model import declare
 from jkf._model.data import inputs_for
 from jkf._model.dates import continued, dated, index_of
 from jkf._model.models import LinearModel, Model, require_model
+from jkf._model.regressors import regressor_states, with_regressors
 from jkf._model.runs import one_run, own_fields, require_runs, some_runs, with_own
 from jkf._model.staged import staged
 from jkf._model.stationary import is_stationary, require_stable, resolved
-from jkf._model.structural import regressor_states, with_regressors
 from jkf._model.system import system
 from jkf._model.wrappers import PerRun, PerStep
 from jkf._step.method import Method, Plan, plan_for
@@ -98,6 +98,17 @@ def belief_for(model: Model, belief: Any) -> Belief:
     return declare.checked_belief("belief", belief, None, model.state_space)
 
 
+def batch_of(belief: Belief, u: InputsLike) -> tuple[int, ...]:
+    """Return the shape of the batch that a forecast starts from, or () for one belief."""
+    batch = belief.mean.shape[:-1] if isinstance(belief, Gaussian) else ()
+    if len(batch) > 1 or (isinstance(u, PerRun) and not batch):
+        raise ValueError(
+            "belief must describe one state or, as a PerRun u needs, one batch of states, but its "
+            f"mean has the leading axes {batch}. For more axes, use jax.vmap."
+        )
+    return batch
+
+
 @verb
 def forecast(
     model: Model,
@@ -125,14 +136,9 @@ def forecast(
     steps = options.count("steps", steps)
     index, future = continued(index_of(belief), steps), None
     if regressor_states(model).size:
-        model, u = with_regressors(model, u, steps), None
+        model, u = with_regressors(model, belief, u, steps), None
         future = model.H
-    batch = belief.mean.shape[:-1] if isinstance(belief, Gaussian) else ()
-    if len(batch) > 1 or (isinstance(u, PerRun) and not batch):
-        raise ValueError(
-            "belief must describe one state or, as a PerRun u needs, one batch of states, but its "
-            f"mean has the leading axes {batch}. For more axes, use jax.vmap."
-        )
+    batch = batch_of(belief, u)
     require_runs(model, batch, "belief")
     leading = (*batch, steps) if isinstance(u, PerRun) else (steps,)
     u, dtype = inputs_for(model, u, leading, belief)
@@ -141,7 +147,9 @@ def forecast(
     belief = declare.with_type("belief", belief if batch else belief_for(model, belief), dtype)
     ready = staged(model, dtype, u, len(leading))
     if batch:
-        result = _forecast_batch(ready, belief, u, plan, steps, dtype, len(leading) > 1)
+        result = forecast_batch(
+            _from_belief, ready, belief, u, plan, steps, dtype, len(leading) > 1
+        )
     else:
         result = _forecast(evolve(ready, prior=belief), u, plan, steps, dtype)
     announce(result.status, "forecast")
@@ -151,9 +159,16 @@ def forecast(
     return result
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "dtype", "per_run"))
-def _forecast_batch(
-    model: Model,
+def _from_belief(
+    model: Model, belief: Gaussian, u: PyTree, plan: Plan, steps: int, dtype: np.dtype
+) -> Forecast:
+    return _forecast(evolve(model, prior=belief_for(model, belief)), u, plan, steps, dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("from_belief", "steps", "dtype", "per_run"))
+def forecast_batch(
+    from_belief: Callable[..., Forecast],
+    model: PyTree,
     beliefs: Gaussian,
     u: PyTree,
     plan: Plan,
@@ -169,8 +184,7 @@ def _forecast_batch(
     @jax.jit
     def each(model: Model, beliefs: Gaussian, u: PyTree) -> Forecast:
         def one(own: PyTree, belief: Gaussian, u: PyTree) -> Forecast:
-            its = with_own(model, own)
-            return _forecast(evolve(its, prior=belief_for(its, belief)), u, plan, steps, dtype)
+            return from_belief(with_own(model, own), belief, u, plan, steps, dtype)
 
         return jax.vmap(one, (0, 0, 0 if per_run else None))(own_fields(model), beliefs, u)
 

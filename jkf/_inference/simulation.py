@@ -58,12 +58,18 @@ def simulate(key: Array, model: Model, steps: int, u: InputsLike = None) -> tupl
     states, measurements, bad, coarse = _simulate(
         key, staged(model, dtype, u, 1), u, plan, steps, dtype
     )
+    warn_of_bad_draw(bad, coarse, dtype)
+    return states, measurements
+
+
+def warn_of_bad_draw(bad: Array, coarse: Array, dtype: np.dtype) -> None:
+    """Warn of rows that are not finite, or of a state too `coarse` for its own motion."""
     rows = readable(bad)
     if rows is not None and rows.any():
         warn(
             f"jkf.simulate: row {rows.argmax()} is not finite. The state overflowed, or went where "
-            "f or h is undefined, or a covariance is invalid. Use fewer steps, or keep the model "
-            "stable and defined."
+            "f or h is undefined, or a covariance or a probability is invalid. Use fewer steps, "
+            "or keep the model stable and defined."
         )
     elif rows is not None and coarse:
         cure = f", or {float64_advice()}" if dtype == np.float32 else ""
@@ -71,7 +77,16 @@ def simulate(key: Array, model: Model, steps: int, u: InputsLike = None) -> tupl
             "jkf.simulate: the state is so large that rounding is over a tenth of its change from "
             f"row to row. Subtract an origin from the prior's mean{cure}."
         )
-    return states, measurements
+
+
+def require_room_to_draw(checked: System, steps: int, dtype: np.dtype) -> None:
+    """Refuse a run too long to be stored."""
+    row = sum(equation.width + equation.noises for equation in (checked.motion, checked.sensor))
+    require_room(
+        f"jkf.simulate of {steps:,} steps",
+        steps * row * dtype.itemsize,
+        "Use fewer steps at a time, or jkf.monte_carlo, which keeps only averages.",
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
@@ -79,20 +94,15 @@ def _simulate(
     key: Array, model: Model, u: PyTree, plan: Plan, steps: int, dtype: np.dtype
 ) -> tuple[Array, Array, Array, Array]:
     checked = system(model, u, steps, dtype)
-    row = sum(equation.width + equation.noises for equation in (checked.motion, checked.sensor))
-    require_room(
-        f"jkf.simulate of {steps:,} steps",
-        steps * row * dtype.itemsize,
-        "Use fewer steps at a time, or jkf.monte_carlo, which keeps only averages.",
-    )
+    require_room_to_draw(checked, steps, dtype)
     states, measurements, present = draw(key, checked, u, steps)
     invalid = ~invalid_model(checked, plan, checked.varying).ok
     states, measurements = nan_if(invalid, (states, measurements))
     bad = ~jnp.isfinite(states).all(1) | (present & ~jnp.isfinite(measurements)).any(1)
-    return states, measurements, bad, _is_coarse(checked, u, states)
+    return states, measurements, bad, is_coarse(checked, u, states)
 
 
-def _is_coarse(system: System, u: PyTree, states: Array) -> Array:
+def is_coarse(system: System, u: PyTree, states: Array) -> Array:
     """Say whether rounding is large beside some state's motion and noise."""
     space = system.motion.space
     f = system.motion.at(*jax.tree.map(lambda a: a[0], (system.varying, u)))
@@ -104,7 +114,7 @@ def _is_coarse(system: System, u: PyTree, states: Array) -> Array:
     return ((squares > 0) & (spacings**2 > 4 * TOLERANCE**2 * squares)).any()
 
 
-def _noise_factor(cov: Array) -> Array:
+def noise_factor(cov: Array) -> Array:
     cov = restrict(cov, diagonal(cov) != jnp.inf, 0)
     return safe_sqrt(cov) if cov.ndim == 1 else over_leading_axes(root, cov.ndim - 2)(cov)
 
@@ -120,13 +130,13 @@ def draw(key: Array, system: System, u: InputsLike, steps: int) -> tuple[Array, 
     width = motion.noises + sensor.noises
     normals = standard_normal(key, (motion.size + steps * width,), prior.mean.dtype)
     factors = {
-        name: _noise_factor(equation.constant[name])
+        name: noise_factor(equation.constant[name])
         for name, equation in (("Q", motion), ("R", sensor))
         if name in equation.constant
     }
 
     def scaled(name: str, cov: Array, normals: Array) -> Array:
-        factor = factors[name] if name in factors else _noise_factor(cov)
+        factor = factors[name] if name in factors else noise_factor(cov)
         if factor.ndim == 3:
             return block_product(factor, normals)
         return factor * normals if factor.ndim == 1 else matvec(factor, normals)

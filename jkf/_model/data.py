@@ -25,6 +25,7 @@ from jkf._model.declare import matrix_shape
 from jkf._model.gaps import require_numbers
 from jkf._model.models import LinearModel, Model, per_step_fields, require_model
 from jkf._model.precision import warn_if_digits_are_lost
+from jkf._model.regressors import require_match
 from jkf._model.runs import one_run, own_fields, require_runs
 from jkf._model.structural import StructuralModel
 from jkf._model.wrappers import PerRun, map_inputs
@@ -78,6 +79,7 @@ def read_data(model: Model, y: ArrayLike, u: InputsLike, *, trust_r: bool = True
         require_width(y.shape if y.ndim > 1 else (1,), width, "H has that many rows")
     y = y[:, None] if y.ndim == 1 else y
     require_runs(model, y.shape[:-2], "y")
+    require_match(model, y, index)
     require_numbers(model, y)
     per_run = isinstance(u, PerRun)
     if per_run and y.ndim != 3:

@@ -4,6 +4,8 @@ The index is an attribute of a result, but no field. So it causes no compilation
 leaves a `jit` or a `vmap` has none.
 """
 
+import contextlib
+import re
 import sys
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,6 +16,7 @@ from jkf._base.warn import warn
 Labels: TypeAlias = Any  # a pandas Index. pandas is optional, so its types cannot be named
 Holder = TypeVar("Holder")
 _JITTER = 0.01  # a step may differ from the usual one by this share, as rounded time stamps do
+_YEARS = 1600, 2200  # an index of whole numbers in this range is taken for years
 
 
 def index_of(value: object) -> Labels | None:
@@ -37,15 +40,28 @@ def _is_time(index: Labels) -> bool:
 
 
 def _as_time(index: Labels) -> Labels:
-    """Return an index of Python dates as a pandas one, and any other as it is."""
+    """Return Python's dates, or ISO text, as a pandas index of dates, and any other as it is."""
+    pandas = sys.modules["pandas"]
     if index.dtype == object and index.inferred_type == "date":
-        return sys.modules["pandas"].DatetimeIndex(index)
+        return pandas.DatetimeIndex(index)
+    if index.inferred_type == "string" and re.match(r"\d{4}-\d\d", str(index[0])):
+        with contextlib.suppress(ValueError):
+            return pandas.to_datetime(index, format="ISO8601")
     return index
+
+
+def _are_years(index: Labels) -> bool:
+    return index.dtype.kind in "iu" and index.min() >= _YEARS[0] and index.max() <= _YEARS[1]
 
 
 def warn_of_bad_dates(index: Labels | None, *, steps_are_equal: bool) -> None:
     """Warn of dates out of order, and of uneven ones if the model takes all steps as equal."""
-    if index is None or len(index) < 2 or not _is_time(index := _as_time(index)):
+    if index is None or len(index) < 2:
+        return
+    pandas, given, index = sys.modules["pandas"], index, _as_time(index)
+    if _are_years(index) and not index.hasnans:
+        index = pandas.PeriodIndex.from_ordinals(index.to_numpy(int) - 1970, freq="Y")
+    if not _is_time(index):
         return
 
     def at(row: int) -> str:
@@ -62,8 +78,13 @@ def warn_of_bad_dates(index: Labels | None, *, steps_are_equal: bool) -> None:
             fix = "The rows are filtered as given. Sort them with y.sort_index(), and u likewise."
             warn(f"y's dates run backwards at {at(row)}. {fix}")
     elif steps_are_equal and (uneven := _uneven_steps(index)).any():
-        periods = isinstance(index, sys.modules["pandas"].PeriodIndex)
-        fill = "y.resample(y.index.freq).asfreq()" if periods else "y.asfreq(frequency)"
+        fill = "y.asfreq(frequency)"
+        if isinstance(given, pandas.PeriodIndex):
+            fill = "y.resample(y.index.freq).asfreq()"
+        elif _are_years(given):
+            fill = f"y.reindex(range({given[0]}, {given[-1] + 1}))"
+        elif given is not index:
+            fill = "y.set_axis(pandas.to_datetime(y.index)).asfreq(frequency)"
         warn(
             f"y's dates are unevenly spaced at {at(int(uneven.argmax()) + 1)}, but the model takes "
             f"every step to be alike. Add the missing rows as NaN with {fill}, or give the model "

@@ -108,8 +108,8 @@ def _numbers(fields: Fields, changed: Collection[str], *, infinite_r: bool) -> F
         require_belief("prior", prior)
     elif not isinstance(prior.u, Gaussian) or prior.u.mean.ndim != 2:
         raise TypeError(
-            "prior is a PerRun, so it must hold a stack of Gaussians: jkf.Gaussian(means, covs), "
-            "of shapes (N, n) and (N, n, n), or a batch's .last."
+            "prior is a PerRun, so it must hold a list or a stack of Gaussians, one for each "
+            "sequence, such as a batch's .last."
         )
     run_count(arrays)
     dtype = float_type(arrays)
@@ -260,7 +260,10 @@ def checked_belief(name: str, belief: Any, n: int | None, space: Any) -> Belief:
         )
     shape = (belief.n,) if isinstance(belief, Diffuse) else belief.mean.shape
     if len(shape) != 1 or n not in (None, shape[0]):
-        fix = "For a batch, use jax.vmap." if len(shape) > 1 else "Give one entry per state."
+        batch = (
+            "write prior=jkf.PerRun(prior), or use jax.vmap" if name == "prior" else "use jax.vmap"
+        )
+        fix = f"For a batch, {batch}." if len(shape) > 1 else "Give one entry per state."
         raise ValueError(
             f"{name} must describe one state of shape ({n or 'n'},), but its mean has shape "
             f"{shape}. {fix}"

@@ -35,7 +35,8 @@ def read_dt(dt: Any) -> Any:
             raise ValueError(
                 f"dt must be one number{' a row' * bool(rows)}, but it has shape {array.shape}. "
                 "For steps of different lengths, pass jkf.PerStep(dt) with dt of shape (T,), or "
-                "for a batch jkf.PerRun(jkf.PerStep(dt)) with (N, T)."
+                "for a batch jkf.PerRun(jkf.PerStep(dt)) with (N, T), as jkf.pad(dts, fill=0) "
+                "gives."
             )
         require_finite("dt", array)
         values = readable(array)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jkf._base import options
 from jkf._base.arrays import HostOrDevice, as_array, as_floats
-from jkf._base.records import Record, assemble, static
+from jkf._base.records import Record, assemble, is_traced, static
 from jkf._base.types import ArrayLike, InputsLike, PyTree
 from jkf._gaussian.gaussian import Gaussian
 
@@ -105,8 +105,8 @@ class PerRun(Record):
     Args:
         u: what differs, with a first axis of length N. Inputs are an array of shape (N, T, ...), or
             a dict or named tuple of such arrays. A field is an array whose entries are each written
-            as the field would be, or a `PerStep` of shape (N, T, ...). A prior is a stack of N
-            Gaussians, such as a batch's `.last`.
+            as the field would be, or a `PerStep` of shape (N, T, ...). A prior is a list of N
+            Gaussians, or a stack of them such as a batch's `.last`.
 
     Examples:
         >>> R = jkf.PerRun([1.0, 3.0])
@@ -118,6 +118,8 @@ class PerRun(Record):
     u: PyTree
 
     def __init__(self, u: InputsLike) -> None:
+        if isinstance(u, list | tuple) and u and all(isinstance(one, Gaussian) for one in u):
+            u = _stacked(u)
         if isinstance(u, Record) and not isinstance(u, PerStep | Gaussian | PerRun):
             raise TypeError(
                 f"PerRun cannot hold a {type(u).__name__}. Give it an array, a PerStep or a stack "
@@ -128,6 +130,23 @@ class PerRun(Record):
     def replace(self, *, u: InputsLike) -> "PerRun":
         """Return a PerRun of other inputs."""
         return PerRun(u)
+
+
+def _stacked(gaussians: PyTree) -> Gaussian:
+    if len({one.mean.shape for one in gaussians}) > 1 or gaussians[0].mean.ndim > 1:
+        raise ValueError(
+            "PerRun's Gaussians must each describe one state of the same size, but their means "
+            f"have the shapes {sorted({one.mean.shape for one in gaussians})}."
+        )
+    numpy: PyTree = jnp if is_traced(gaussians) else np
+    # A scalar covariance takes its size from the mean. In a space, write it as a vector or matrix.
+    covs = [numpy.asarray(one.cov) for one in gaussians]
+    sizes = [len(cov) if cov.ndim else len(gaussians[0].mean) for cov in covs]
+    covs = [
+        cov if cov.ndim == 2 else numpy.diag(numpy.broadcast_to(cov, (size,)))
+        for cov, size in zip(covs, sizes, strict=True)
+    ]
+    return Gaussian(numpy.stack([one.mean for one in gaussians]), numpy.stack(covs))
 
 
 def unwrapped(name: str, field: ArrayLike) -> tuple[HostOrDevice, int]:

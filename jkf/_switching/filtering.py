@@ -25,6 +25,7 @@ from jkf._inference.results import Filtered
 from jkf._linalg.products import matmul
 from jkf._model.data import Data
 from jkf._model.dates import dated, index_of
+from jkf._model.regressors import remember_regressors
 from jkf._model.wrappers import PerStep
 from jkf._step.method import Method, Plan
 from jkf._switching import driver
@@ -81,6 +82,8 @@ def filter(
     result = evolve(result, _space=model.state_space)
     for holder in result, result.predicted, result.last:
         dated(holder, index_of(data))
+    for mode in model.models:
+        remember_regressors(result.last, mode)
     return result
 
 

@@ -13,18 +13,17 @@ from jkf._base import options
 from jkf._base.memory import require_room
 from jkf._base.records import evolve, is_traced
 from jkf._base.types import InputsLike, PyTree
-from jkf._engine.batches import constant_unless, with_derivatives_of
 from jkf._engine.driver import Inputs
 from jkf._engine.failures import nan_after_failure
 from jkf._engine.outputs import measurement_cov
 from jkf._engine.status import Cause, announce, failed, replaced_if, status_of
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.gaussian import belief as as_belief
-from jkf._inference.forecasting import Forecast, belief_for
+from jkf._inference.forecasting import Forecast, batch_of, belief_for, forecast_batch
 from jkf._inference.frames import DataFrame, Labels
 from jkf._model import declare
 from jkf._model.dates import continued, dated, index_of
-from jkf._model.structural import regressor_states, with_regressors
+from jkf._model.regressors import regressor_states, with_regressors
 from jkf._model.wrappers import PerRun
 from jkf._step.method import Method, Plan
 from jkf._switching import driver
@@ -76,15 +75,11 @@ def forecast(
     index = continued(index_of(belief), steps)
     if any(regressor_states(mode).size for mode in model.models):
         modes = [
-            with_regressors(m, u, steps) if regressor_states(m).size else m for m in model.models
+            with_regressors(m, belief, u, steps) if regressor_states(m).size else m
+            for m in model.models
         ]
         model, u = model.replace(models=modes), None
-    batch = belief.mean.shape[:-1] if isinstance(belief, Gaussian) else ()
-    if len(batch) > 1 or (isinstance(u, PerRun) and not batch):
-        raise ValueError(
-            "belief must describe one state or, as a PerRun u needs, one batch of states, but its "
-            f"mean has the leading axes {batch}. For more axes, use jax.vmap."
-        )
+    batch = batch_of(belief, u)
     leading = (*batch, steps) if isinstance(u, PerRun) else (steps,)
     u, dtype = inputs_for(model, u, leading, belief)
     plan = plan_for(method, model, 1)
@@ -92,7 +87,7 @@ def forecast(
     belief = declare.with_type("belief", belief, dtype)
     ready = staged(model, dtype, u, len(leading))
     if batch:
-        result = _forecast_batch(ready, belief, u, plan, steps, dtype, len(leading) > 1)
+        result = forecast_batch(_forecast, ready, belief, u, plan, steps, dtype, len(leading) > 1)
     else:
         result = _forecast(ready, belief, u, plan, steps, dtype)
     announce(result.status, "forecast")
@@ -100,30 +95,6 @@ def forecast(
     for holder in result, result.state, result.measurement:
         dated(holder, index)
     return result
-
-
-@functools.partial(jax.jit, static_argnames=("steps", "dtype", "per_run"))
-def _forecast_batch(
-    model: SwitchingModel,
-    beliefs: Gaussian,
-    u: PyTree,
-    plan: Plan,
-    steps: int,
-    dtype: np.dtype,
-    per_run: bool,
-) -> ForecastModes:
-    """Forecast from each belief. One that fails adds nothing to the shared model's derivatives."""
-    runs, n = beliefs.cov.shape[:2]
-    what, size = f"jkf.forecast of {runs} sequences", runs * steps * n * n * dtype.itemsize
-    require_room(what, size, "Use fewer steps, or fewer sequences at a time.")
-    one = functools.partial(_forecast, plan=plan, steps=steps, dtype=dtype)
-    each = jax.jit(jax.vmap(lambda *args: one(*args), (None, 0, 0 if per_run else None)))
-    values = each(*jax.lax.stop_gradient((model, beliefs, u)))
-    sound = ~failed(values.status)
-    model, beliefs, u = constant_unless(sound.any(), (model, beliefs, u))
-    chosen = jnp.where(sound, jnp.arange(runs), jnp.argmax(sound))
-    beliefs, own_u = jax.tree.map(lambda a: a[chosen], (beliefs, u if per_run else None))
-    return with_derivatives_of(values, each(model, beliefs, own_u if per_run else u), sound)
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))

@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._base import options
-from jkf._base.arrays import float64_advice, readable
-from jkf._base.memory import require_room
 from jkf._base.types import InputsLike, PyTree
-from jkf._base.warn import warn
 from jkf._engine.failures import nan_if
 from jkf._gaussian.covariance import standard_normal
-from jkf._inference.simulation import _is_coarse, _noise_factor
+from jkf._inference.simulation import (
+    is_coarse,
+    noise_factor,
+    require_room_to_draw,
+    warn_of_bad_draw,
+)
 from jkf._linalg.factor import root
 from jkf._linalg.products import block_product, diagonal, matvec
 from jkf._model.system import Map, is_flat
@@ -39,19 +41,7 @@ def simulate(
     u, dtype = inputs_for(model, u, (steps,))
     ready, plan = staged(model, dtype, u, 1), plan_for(None, model, 1)
     states, measurements, bad, coarse = _simulate(key, ready, u, plan, steps, dtype)
-    rows = readable(bad)
-    if rows is not None and rows.any():
-        warn(
-            f"jkf.simulate: row {rows.argmax()} is not finite. The state overflowed, or went where "
-            "a mode's f or h is undefined, or a covariance or a probability is invalid. Use fewer "
-            "steps, or keep every mode stable and defined."
-        )
-    elif rows is not None and coarse:
-        cure = f", or {float64_advice()}" if dtype == np.float32 else ""
-        warn(
-            "jkf.simulate: the state is so large that rounding is over a tenth of its change from "
-            f"row to row. Subtract an origin from the priors' means{cure}."
-        )
+    warn_of_bad_draw(bad, coarse, dtype)
     return states, measurements
 
 
@@ -60,23 +50,18 @@ def _simulate(
     key: Array, model: SwitchingModel, u: PyTree, plan: Plan, steps: int, dtype: np.dtype
 ) -> tuple[Array, Array, Array, Array]:
     bank = system(model, u, steps, dtype)
-    row = sum(equation.width + equation.noises for equation in (bank.motion, bank.sensor))
-    require_room(
-        f"jkf.simulate of {steps:,} steps",
-        steps * row * dtype.itemsize,
-        "Use fewer steps at a time, or jkf.monte_carlo, which keeps only averages.",
-    )
+    require_room_to_draw(bank.modes[0], steps, dtype)
     states, measurements, present = _draw(key, bank, u, steps)
     states, measurements = nan_if(
         ~invalid_bank(bank, plan, bank.varying).ok, (states, measurements)
     )
     bad = ~jnp.isfinite(states).all(1) | (present & ~jnp.isfinite(measurements)).any(1)
-    return states, measurements, bad, _is_coarse(bank.modes[0], u, states)
+    return states, measurements, bad, is_coarse(bank.modes[0], u, states)
 
 
 def _noisy(g: Map, size: int, factor: Array | None, x: Array, normals: Array) -> Array:
     """Return g's image of x, with noise made from unit normals."""
-    factor, normals = _noise_factor(g.cov) if factor is None else factor, normals[: g.noises]
+    factor, normals = noise_factor(g.cov) if factor is None else factor, normals[: g.noises]
     if factor.ndim == 3:
         value = g(x, block_product(factor, normals))
     else:
@@ -102,7 +87,7 @@ def _draw(key: Array, bank: Bank, u: InputsLike, steps: int) -> tuple[Array, Arr
 
     def step_in(k: int) -> PyTree:
         constant = bank.modes[k].motion.constant | bank.modes[k].sensor.constant
-        factors = {name: _noise_factor(constant[name]) for name in "QR" if name in constant}
+        factors = {name: noise_factor(constant[name]) for name in "QR" if name in constant}
 
         def step(x: Array, varying: PyTree, u: PyTree, normals: Array) -> tuple[Array, ...]:
             f, h = bank.maps(k, varying, u)

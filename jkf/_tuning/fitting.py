@@ -26,6 +26,7 @@ from jkf._model.models import LinearModel, NonlinearModel
 from jkf._model.runs import one_run
 from jkf._step.method import Method
 from jkf._switching.either import AnyModel, plan_for, read_data, require_model
+from jkf._switching.model import SwitchingModel
 from jkf._tuning import differences, layout, objective
 from jkf._tuning.objective import Point, Problem, WithNoise
 from jkf._tuning.result import Fit
@@ -144,9 +145,8 @@ def _problem(
     build = build if isinstance(build, WithNoise) else seal(build)
     states = len(model.prior.cov) if isinstance(model, NonlinearModel) else 0
     shortcut = truth is None and wide_start.applies(model, data, plan)
-    return Problem(
-        build, params, data, plan, truth, seal(penalty), read_mesh(mesh), partial, states, shortcut
-    )
+    kind = partial, states, shortcut, isinstance(model, SwitchingModel)
+    return Problem(build, params, data, plan, truth, seal(penalty), read_mesh(mesh), *kind)
 
 
 def _optimizer(

@@ -58,6 +58,7 @@ class Problem(Record):
     partial_truth: bool = static(default=False)
     linearised: int = static(default=0)  # the number of states, if the model is nonlinear
     has_shortcut: bool = static(default=False)  # whether `wide_start` applies to the likelihood
+    switching: bool = static(default=False)  # whether the likelihood is the IMM's approximation
 
 
 class WithNoise(Record):

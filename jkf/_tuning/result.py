@@ -198,6 +198,12 @@ class Fit(Record):
                 "No standard errors, AIC or BIC: errors against the truth are correlated in time, "
                 "so the sum of their log-densities is no likelihood."
             )
+        if self._problem.switching:
+            lines.append(
+                "The IMM's likelihood is approximate. If a reading cannot tell the modes apart, "
+                "the estimates can be off by many standard errors. To see how far, fit data "
+                "simulated from fit.model."
+            )
         return "\n".join(lines)
 
     def _table(self) -> list[str]:

@@ -40,7 +40,8 @@ _TEXT = {
         "stalled",
         "the gradient is not zero, yet no step along it does better. The search may have met a "
         "kink, or the edge of the valid models, such as a variance of zero in Q, R or the prior. "
-        "Wrap variances in jkf.Positive, and keep other parameters in range inside build",
+        "Wrap variances in jkf.Positive, probabilities in jkf.Probabilities, and other bounded "
+        "parameters in jkf.Between or jkf.Stable",
     ),
     Reason.NOT_FINITE: ("not finite at the start", ""),
     Reason.UNBOUNDED: (

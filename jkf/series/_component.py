@@ -24,6 +24,7 @@ class Component(Record):
     unknown: int = static()  # so many states come first and start diffuse; the rest are stationary
     bands: Bands = static()
     precision: tuple[Array, ...] = ()  # the user's own numbers, which settle the model's type
+    labels: tuple[str, ...] = static(default=())  # of the regressors
 
     def __repr__(self) -> str:
         variances = ", ".join(f"{name}={value}" for name, value in self.variances.items())

@@ -8,6 +8,7 @@ from jkf._base.arrays import as_array, first_index, readable
 from jkf._base.records import is_traced
 from jkf._base.types import ArrayLike
 from jkf._linalg.bands import Band, Bands
+from jkf._model.dates import dated, index_of
 from jkf._model.wrappers import PerRun
 from jkf.series._component import Component, namespace, numbers, precision_of, variance_of
 
@@ -114,7 +115,8 @@ def cycle(period: ArrayLike, damping: ArrayLike, variance: ArrayLike) -> Compone
 def regression(X: ArrayLike, variance: ArrayLike = 0) -> Component:
     """Return the effect of regressors. The states are their coefficients, and start diffuse.
 
-    `forecast` takes the future rows of X as its `u`.
+    `forecast` takes the future rows of X as its `u`. If both are DataFrames, their columns are
+    matched by name.
 
     Args:
         X: (T, k), or (T,) for one regressor. It may hold NaN only in rows where y is missing.
@@ -139,7 +141,8 @@ def regression(X: ArrayLike, variance: ArrayLike = 0) -> Component:
             f"variance must be one number, or one for each of X's {k} column(s), but it has shape "
             f"{variances.shape}."
         )
-    return Component(
+    labels = () if index_of(X) is None else getattr(X, "columns", [getattr(X, "name", None)])
+    component = Component(
         "regression",
         F=np.eye(k),
         H=rows,
@@ -148,4 +151,6 @@ def regression(X: ArrayLike, variance: ArrayLike = 0) -> Component:
         unknown=k,
         bands=(Band(0, k, (0,)),),
         precision=precision_of(rows, variance),
+        labels=tuple(map(str, labels)),
     )
+    return dated(component, index_of(X))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._base.records import assemble
+from jkf._base.types import PyTree
 from jkf._base.verbs import quick_verb
 from jkf._gaussian.gaussian import Gaussian
 from jkf._inference.forecasting import Forecast
@@ -14,7 +15,7 @@ from jkf._inference.results import Filtered, Smoothed
 from jkf._model.dates import dated, index_of
 from jkf._model.models import LinearModel
 from jkf._model.structural import Part, StructuralModel
-from jkf._model.wrappers import PerStep
+from jkf._model.wrappers import PerRun, PerStep
 
 
 @quick_verb
@@ -27,8 +28,9 @@ def decompose(model: LinearModel, result: Filtered | Smoothed | Forecast) -> dic
 
     Returns:
         A `Gaussian` for each component, with a mean of shape (T, 1), under the names "trend",
-        "seasonal", "cycle", "regression" and "arima". A second of a kind adds "_2". The means add
-        up to the estimate of y. A variance is inf while any state in that share is still unknown.
+        "seasonal", "cycle", "regression" and "arima". A second of a kind adds "_2", and a model's
+        `r_mean` is there as "mean". The means add up to the estimate of y. A variance
+        is inf while any state in that share is still unknown.
     """
     if not isinstance(model, StructuralModel):
         raise TypeError(
@@ -52,10 +54,19 @@ def decompose(model: LinearModel, result: Filtered | Smoothed | Forecast) -> dic
             "Pass the model that gave this result."
         )
     shares = _shares(H, states.mean, states.cov, model._parts)
-    return {
-        part.name: dated(share, index_of(result))
-        for part, share in zip(model._parts, shares, strict=True)
-    }
+    named = {part.name: share for part, share in zip(model._parts, shares, strict=True)}
+    if model.r_mean is not None:
+        named["mean"] = _known(model.r_mean, shares[0])
+    return {name: dated(share, index_of(result)) for name, share in named.items()}
+
+
+def _known(r_mean: PyTree, like: Gaussian) -> Gaussian:
+    """Return the share of `r_mean`, which has no variance."""
+    if isinstance(r_mean, PerRun):
+        raise TypeError("decompose cannot take a PerRun r_mean. Decompose each series alone.")
+    rows = r_mean.array.reshape(len(r_mean.array), -1) if isinstance(r_mean, PerStep) else r_mean
+    mean = jnp.broadcast_to(rows.astype(like.mean.dtype), like.mean.shape)
+    return assemble(Gaussian, mean=mean, cov=jnp.zeros_like(like.cov), _spread=None)
 
 
 @functools.partial(jax.jit, static_argnames="parts")

@@ -12,6 +12,7 @@ from jkf._base.types import FieldLike
 from jkf._gaussian.diffuse import Belief, Diffuse
 from jkf._gaussian.stationary import Stationary
 from jkf._linalg.bands import Band
+from jkf._model.dates import dated, index_of
 from jkf._model.models import LinearModel
 from jkf._model.structural import Part, StructuralModel, process_noise
 from jkf._model.wrappers import PerStep
@@ -45,7 +46,7 @@ def model(*components: Component, R: FieldLike = 0) -> LinearModel:
     for component, start, stop in zip(components, ends, ends[1:], strict=False):
         counts[component.name] += 1
         suffix = f"_{counts[component.name]}" if counts[component.name] > 1 else ""
-        parts.append(Part(component.name + suffix, start, stop))
+        parts.append(Part(component.name + suffix, start, stop, component.labels))
         rows_of_f.append(namespace(component.F).pad(component.F, ((0, 0), (start, n - stop))))
         bands += (band.moved(start) for band in component.bands)
         unknown += range(start, start + component.unknown)
@@ -66,13 +67,15 @@ def model(*components: Component, R: FieldLike = 0) -> LinearModel:
         R=R,
         prior=_prior(n, unknown),
     )
-    return StructuralModel(
+    whole = StructuralModel(
         plain,
         _variances={name: typed(name, value) for name, value in variances.items()},
         _loadings={name: typed(name, value) for name, value in loadings.items()},
         _parts=tuple(parts),
         _bands=tuple(bands),
     )
+    indexes = (index_of(component) for component in components)
+    return dated(whole, next((index for index in indexes if index is not None), None))
 
 
 def _require_components(components: tuple[Any, ...]) -> None:

@@ -41,7 +41,7 @@ def minimise(search: Search, state: SearchState, descend: Descend) -> Outcome:
         state, improved, boundary = probes.probe(search, state, coords, shape, jump & settled)
         boundary |= search.at_limit(point.z, shape.diagonal)
         # Detect a likelihood that grows without bound as a variance approaches zero.
-        vanishing = not_finite | (abs(point.z) < 1e-3 * xp.maximum(coords.scale, 1))
+        vanishing = abs(point.z) < xp.where(not_finite, 1e-1, 1e-3) * xp.maximum(coords.scale, 1)
         unbounded = (vanishing & search.roots & (point.gradient * point.z > 0.25)).any()
         spent = state.steps >= search.max_steps
         verdicts = [
