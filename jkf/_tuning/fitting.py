@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -187,6 +188,8 @@ def _run(
     )
     z = z if earlier is None else lax.stop_gradient(earlier._z).astype(z.dtype)
     ready = objective.staged(problem, z)
+    if problem.switching:
+        _require_probabilities(ready, z)
     if is_traced((ready, z)) or is_tracing():
         found = _traced_search(ready, z, free, optimizer, max_steps)
     else:
@@ -197,6 +200,25 @@ def _run(
         with contextlib.suppress(ValueError):  # an invalid start raises when the model is read
             _ = result.model
     return result
+
+
+def _require_probabilities(ready: Problem, z: Array) -> None:
+    """Refuse parameters that can move a row of a transition matrix off a sum of 1."""
+    change = readable(_change_in_row_sums(ready, lax.stop_gradient(z)))
+    if change is not None and change > 1e-4:
+        raise ValueError(
+            "The parameters move the rows of transition, which then do not sum to 1. In params, "
+            "wrap the matrix in jkf.Probabilities."
+        )
+
+
+@jax.jit
+def _change_in_row_sums(ready: Problem, z: Array) -> Array:
+    def sums(z: Array) -> Array:
+        model = cast(Callable[..., SwitchingModel], ready.build)(ready.params, z)
+        return jax.tree.leaves(model.transition)[0].sum(-1)
+
+    return jnp.abs(jax.jvp(sums, (z,), (jnp.linspace(1, 2, len(z), dtype=z.dtype),))[1]).max()
 
 
 def _descend(optimizer: Optimizer | None) -> rounds.Descend:
