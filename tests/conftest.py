@@ -50,5 +50,7 @@ def data():
 def _release_compiled_code():
     """Each executable holds memory maps, and a process may have only so many."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,15 +89,3 @@ def test_every_coordinate_gives_roots_outside_the_unit_circle_and_can_be_recover
 def test_a_bad_start_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
-
-
-def test_a_batch_of_fits_can_be_indexed_and_counts_its_successes():
-    ys = np.stack([Y, Y + 1, 0 * Y])
-    fits = jax.vmap(lambda y: jkf.fit(sum_and_difference, start(5), y))(ys)
-    assert len(fits) == len(list(fits)) == 3 and "2 of 3 converged" in str(fits)
-    np.testing.assert_allclose(fits[1].model.r_mean, Y.mean(0) + 1, atol=1e-6)
-    assert "converged" in str(fits[-2]) and len(fits[fits.converged]) == 2 and fits[0]
-    with pytest.raises(IndexError):
-        fits[3]
-    with pytest.raises(TypeError, match="one Fit"):
-        fits[0]["R"]

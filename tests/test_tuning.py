@@ -340,6 +340,13 @@ def test_vmap_gives_each_sequence_its_own_fit():
         alone = jkf.tune(level(1, 1e-4), y[k])
         np.testing.assert_allclose(fits.params["Q"][k], alone.params["Q"], rtol=1e-5)
         np.testing.assert_allclose(fits.stderr["Q"][k], alone.stderr["Q"], rtol=1e-4)
+    assert len(fits) == len(list(fits)) == 3 and "2 of 3 converged" in str(fits)
+    np.testing.assert_allclose(fits[-2].model.R, alone.model.R, rtol=1e-5)
+    assert "converged" in str(fits[1]) and len(fits[fits.converged]) == 2 and fits[0]
+    with pytest.raises(IndexError):
+        fits[3]
+    with pytest.raises(TypeError, match="one Fit"):
+        fits[0]["R"]
 
 
 def test_the_estimate_can_be_differentiated_in_the_data():

@@ -21,6 +21,7 @@ from jkf._linalg.products import diagonal, matmul, matvec, outer, symmetrise
 from jkf._linalg.tangents import flush
 from jkf._step.protocols import Rounding, Update
 from jkf._xla import control
+from jkf._xla.kernels import once
 
 Tangent: TypeAlias = Array | SymbolicZero
 
@@ -100,13 +101,15 @@ def covariance_update(P: Array, H: Array, R: Array, innovation: Array, *, joseph
     gain = factors.solve(HP).T
     cov = P - matmul(gain, HP)
     if joseph:  # (I - K H) P (I - K H)' + K R K', arranged to cost O(n^2 m)
+        # The second term cancels the first one's rounding, so both must see the same rounding.
+        cov = once(cov)
         cov = cov - matmul(matmul(cov, H.T) - matmul(gain, R), gain.T)
     cov = symmetrise(cov)
 
     def without_residue() -> Array:
         exact = pinned_exactly(P, H, R, gain, cov, rounding(P.dtype))
         # Raising a variance alone can only bring the covariance nearer to semi-definite.
-        negative = np.eye(n, dtype=bool) & (cov < 0)
+        negative = cov * np.eye(n, dtype=cov.dtype) < 0
         return flush(cov, exact[:, None] | exact[None, :] | negative)
 
     noiseless = (diagonal(R) == 0).any()
