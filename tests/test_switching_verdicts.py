@@ -100,7 +100,7 @@ def test_a_fit_recovers_each_modes_noise_and_the_transition_matrix():
         assert (abs(fitted.params[name] - value) < 3 * fitted.stderr[name]).all(), name
         assert (fitted.stderr[name] < 0.15 * value).all(), name
     assert "likelihood is approximate" in str(fitted)
-    with pytest.raises(ValueError, match="wrap the matrix in jkf.Probabilities"):
+    with pytest.raises(ValueError, match=r"wrap the matrix in jkf\.Probabilities"):
         bare = start | {"transition": np.array([[0.8, 0.2], [0.2, 0.8]])}
         jkf.fit(lambda params: imm.walker(**params), bare, y[:300])
 
