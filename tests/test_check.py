@@ -50,6 +50,7 @@ def at_most(passed, rate):
 
 @pytest.mark.parametrize("gaps", [0, 0.3, 0.97])
 @pytest.mark.parametrize("known", [False, True])
+@pytest.mark.slow
 def test_false_alarms_are_at_most_alpha(ensemble, gaps, known):
     states, y = ensemble
     reports = each(MODEL, with_gaps(y, gaps), states if known else None)
@@ -68,6 +69,7 @@ def test_the_nees_test_holds_when_the_errors_never_decorrelate():
 
 
 @pytest.mark.parametrize(("q", "r"), [(1, 1.5), (1, 1 / 1.5), (0.1, 1), (30, 1)])
+@pytest.mark.slow
 def test_mistuning_is_caught(ensemble, q, r):
     assert np.mean(~each(MODEL.replace(Q=q * Q, R=r * R), ensemble[1]).consistent) >= 0.95
 

@@ -54,6 +54,7 @@ def test_what_the_data_cannot_tell_apart_is_named():
     assert "not identified" in str(fit)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_as_they_claim():
     rng, runs, true = np.random.default_rng(0), 300, {"Q": 0.5, "R": 1.0}
     walks = np.cumsum(rng.normal(size=(runs, 1000)) * np.sqrt(true["Q"]), 1)

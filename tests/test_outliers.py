@@ -141,6 +141,7 @@ def test_rules_that_touch_nothing_give_the_plain_likelihood():
 
 
 @pytest.mark.parametrize("groups", [None, [0, 0, 1, 1]])
+@pytest.mark.slow
 def test_the_likelihood_is_smooth_and_falls_as_the_noise_shrinks(groups):
     method, y = jkf.Method(outliers=jkf.StudentT(4, groups=groups)), readings()
 
@@ -194,6 +195,7 @@ def test_one_bad_sensor_does_not_drag_an_iterated_update():
 
 
 @pytest.mark.parametrize("groups", [None, [0, 0, 1, 1]])
+@pytest.mark.slow
 def test_a_diffuse_start_is_the_limit_of_a_wide_prior(groups):
     method, y = jkf.Method(outliers=jkf.StudentT(4, groups=groups)), readings()
     wide = jkf.filter(MODEL.replace(prior=jkf.Gaussian([0.0, 0], 1e8)), y, method=method)

@@ -50,6 +50,7 @@ def test_each_sequence_of_a_batch_gets_its_own_posterior_and_its_own_noise():
     assert abs(np.corrcoef(paths[:, :, 0, 0])[0, 1]) < 0.07
 
 
+@pytest.mark.slow
 def test_a_partly_diffuse_start():
     model = model_of(jkf.Diffuse(3, only=[0, 1], rest=jkf.Gaussian(-1, 2)))
     assert_posterior(jkf.sample(KEY, model, Y, draws=DRAWS), PROBLEM, unknown=(0, 1))

@@ -140,6 +140,7 @@ def derivatives(function, t):
 
 @every_space
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_plus_and_minus_are_exact_to_the_third_derivative(case, dtype):
     x, a, b = (array.astype(dtype) for array in draw(case))
     sign = np.ones_like(x)

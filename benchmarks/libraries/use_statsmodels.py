@@ -21,7 +21,9 @@ def prepare(job: Job, problem: Problem) -> Call:
     if job.task == "fit":
         return _NoiseModel(model.untuned(), y, roots=True).tune
     if job.task == "gradient":
-        return _NoiseModel(model, y, roots=False).value_and_gradient
+        noise = _NoiseModel(model, y, roots=False)
+        noise.ssm.tolerance = 1e-25  # by default it stops updating P before P's derivative settles
+        return noise.value_and_gradient
     system = kalman_smoother.KalmanSmoother(spec.channels, spec.states)
     system.bind(y)
     system.filter_univariate = spec.R == "diagonal"

@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeAlias
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -22,6 +21,7 @@ from jkf._linalg.tangents import flush
 from jkf._step.protocols import Rounding, Update
 from jkf._xla import control
 from jkf._xla.kernels import once
+from jkf._xla.limits import FUSED_STATES
 
 Tangent: TypeAlias = Array | SymbolicZero
 
@@ -102,14 +102,16 @@ def covariance_update(P: Array, H: Array, R: Array, innovation: Array, *, joseph
     cov = P - matmul(gain, HP)
     if joseph:  # (I - K H) P (I - K H)' + K R K', arranged to cost O(n^2 m)
         # The second term cancels the first one's rounding, so both must see the same rounding.
-        cov = once(cov)
+        # A large matrix is stored for its product anyway.
+        cov = once(cov) if n <= FUSED_STATES else cov
         cov = cov - matmul(matmul(cov, H.T) - matmul(gain, R), gain.T)
     cov = symmetrise(cov)
 
     def without_residue() -> Array:
         exact = pinned_exactly(P, H, R, gain, cov, rounding(P.dtype))
         # Raising a variance alone can only bring the covariance nearer to semi-definite.
-        negative = cov * np.eye(n, dtype=cov.dtype) < 0
+        # NumPy's eye would be an operand of the branch, which `vmap` in `shard_map` cannot take.
+        negative = jnp.eye(n, dtype=bool) & (cov < 0)
         return flush(cov, exact[:, None] | exact[None, :] | negative)
 
     noiseless = (diagonal(R) == 0).any()
