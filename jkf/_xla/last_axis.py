@@ -64,10 +64,13 @@ def _zero(starts: Sequence[Array]) -> np.ndarray:
     return np.zeros((), lax.dtype(starts[0]) if starts else np.int32)
 
 
-def _random_bits(equation: JaxprEqn, inputs: Sequence[Array]) -> Array | None:
+def _random_bits(equation: JaxprEqn, inputs: Sequence[Array]) -> PyTree:
     shape, width = equation.params["shape"], equation.params["bit_width"]
     usual = equation.params.get("num_streams", 1) == 1 and threefry.applies(inputs[0], shape, width)
-    return threefry.bits(inputs[0], shape) if usual else None
+    if not usual:
+        return None
+    bits = threefry.bits(inputs[0], shape)
+    return [bits] if equation.primitive.multiple_results else bits  # a list since JAX 0.12
 
 
 def _vectorised(function: Callable[..., Array]) -> Rule:
