@@ -199,7 +199,8 @@ def contradicts(gain: Step, adjoint: Step) -> Array:
 def differ(gain: Step, adjoint: Step) -> Array:
     """Say whether the two steps differ by enough to matter, and by more than their own rounding."""
     explained = 10 * jnp.finfo(gain.loss.dtype).eps * (gain.loss + adjoint.loss)
-    return _gap(gain, adjoint) > (TOLERANCE / 2) ** 2 + explained
+    # The gaps of neighbouring rows add up, so each is held to a quarter of the tolerance.
+    return _gap(gain, adjoint) > (TOLERANCE / 4) ** 2 + explained
 
 
 def _gap(gain: Step, adjoint: Step) -> Array:
