@@ -26,7 +26,7 @@ from jkf._gaussian.spread import PartlyDiffuse, Spread, finite_cov
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import diagonal, matmul, outer, sandwich
 from jkf._linalg.sums import Sum
-from jkf._linalg.tangents import negligible, sparse_jvp
+from jkf._linalg.tangents import negligible
 from jkf._model.data import Data
 from jkf._model.models import LinearModel, Model, per_step_fields
 from jkf._model.system import System
@@ -38,6 +38,7 @@ from jkf._step.protocols import Form
 from jkf._step.sensors import masked
 from jkf._step.step import State
 from jkf._xla import control
+from jkf._xla.jvp import sparse_jvp
 from jkf._xla.loops import row_of
 
 _PATIENCE = 64  # rows over which the covariance must stand still

@@ -199,13 +199,20 @@ def _read(
         return staged(model, belief.mean.dtype, u, 0, uses), belief, y, u
     require_model(model)
     declare.require_belief("belief", belief)
+    belief, y, u, dtype = read_row(model, belief, y, u)
+    return staged(model, dtype, u, 0, uses), belief, y, u
+
+
+def read_row(
+    model: Model, belief: Belief, y: Any, u: InputsLike, *others: PyTree
+) -> tuple[Any, Any, Any, np.dtype]:
+    """Return a belief and one row, checked and in the step's type, which `others` also settle."""
     y, u = None if y is None else read_measurements(y), read_inputs(u, (), "one row")
-    dtype = float_type(model, belief, y, u)
+    dtype = float_type(model, belief, y, u, others)
     if y is not None:
         warn_if_digits_are_lost(model, y.reshape(1, -1), None, dtype)
         y = cast("y", y, dtype)
-    belief, u = declare.with_type("belief", belief, dtype), typed_inputs(model, u, dtype)
-    return staged(model, dtype, u, 0, uses), belief, y, u
+    return declare.with_type("belief", belief, dtype), y, typed_inputs(model, u, dtype), dtype
 
 
 def _start(model: Model, belief: Any, y: Any, u: InputsLike, plan: Plan) -> tuple[Form, State]:

@@ -1,14 +1,9 @@
 """Tools for giving a value other derivatives than autodiff would."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-
-from jkf._base.types import PyTree
 
 
 def flush(values: Array, noise: Array) -> Array:
@@ -39,21 +34,3 @@ def borrow_derivative(value: Array, lender: Array) -> Array:
     """Return `value`, with all the derivatives of `lender`, a less accurate formula for it."""
     lender = jnp.where(jnp.isfinite(lender), lender, 0)
     return lax.stop_gradient(value) + (lender - lax.stop_gradient(lender))
-
-
-def sparse_jvp(
-    function: Callable[..., PyTree], primals: PyTree, tangents: PyTree
-) -> tuple[PyTree, PyTree]:
-    """Like `jax.jvp`, but skips the arguments whose tangents are symbolic zeros."""
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {
-        k: tangent
-        for k, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def of_moving(values: dict[int, Array]) -> PyTree:
-        merged = [values.get(k, leaf) for k, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, merged))
-
-    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))

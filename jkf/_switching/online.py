@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jkf._base.arrays import cast, float_type
 from jkf._base.records import evolve, is_traced
 from jkf._base.types import InputsLike, PyTree
 from jkf._engine.failures import is_finite, nan_if, prediction_cause, update_cause
@@ -17,13 +16,12 @@ from jkf._engine.status import Cause, Status, announce, computed_with, is_failur
 from jkf._engine.validity import blaming_space, has_noiseless_reading, invalid_field, space_cause
 from jkf._gaussian.gaussian import Gaussian
 from jkf._gaussian.spread import finite_cov
-from jkf._inference.online import Updated
+from jkf._inference.online import Updated, read_row
 from jkf._inference.results import weights_of
 from jkf._linalg.products import diagonal
 from jkf._model import declare, system
-from jkf._model.data import read_inputs, read_measurements, require_width, typed_inputs
+from jkf._model.data import require_width
 from jkf._model.models import LinearModel, per_step_fields
-from jkf._model.precision import warn_if_digits_are_lost
 from jkf._model.system import Map
 from jkf._model.wrappers import PerStep, without_blocks
 from jkf._step.method import Method, Plan
@@ -94,12 +92,7 @@ def _read(
     if not isinstance(belief, Gaussian):  # each mode solves for its own `Stationary`
         beliefs_by_mode("belief", belief, len(model.models))
         belief = model.replace(prior=belief).prior
-    y, u = None if y is None else read_measurements(y), read_inputs(u, (), "one row")
-    dtype = float_type(model, belief, y, u)
-    if y is not None:
-        warn_if_digits_are_lost(leading, y.reshape(1, -1), None, dtype)
-        y = cast("y", y, dtype)
-    belief, u = declare.with_type("belief", belief, dtype), typed_inputs(leading, u, dtype)
+    belief, y, u, dtype = read_row(leading, belief, y, u, model)
     plan = plan_for(method, model, 1 if y is None else y.size)
     plan = evolve(plan, validate=True) if is_traced(belief) else plan
     return staged(model, dtype, u, 0, uses), belief, y, u, plan

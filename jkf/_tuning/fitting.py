@@ -125,9 +125,9 @@ def _problem(
     if not layout.constraints_of(params):
         raise ValueError("params holds no parameter. For a fixed model, use jkf.log_likelihood.")
     model = build(layout.starting_values(params) if earlier is None else earlier.params)
-    require_model(one_run(model), "What build returns")
+    require_model(first := one_run(model), "What build returns")
     data = read_data(model, y, u, trust_r=False)
-    plan, model = plan_for(method, model, data.y.shape[-1]), one_run(model)
+    plan, model = plan_for(method, model, data.y.shape[-1]), first
     dtype = float_type(data.y)
     partial = False
     if truth is not None:

@@ -213,6 +213,11 @@ def _sequences(problem: Problem, z: Array, chosen: Array | None) -> PyTree:
     return jax.tree.map(lambda a: a[:count], sharded(part, mesh, (bare, z), own))
 
 
+def _worst(statuses: Status) -> Array:
+    """Return the place of the first failure, or else of the first status that is not ok."""
+    return jnp.argmax(2 * failed(statuses) + ~statuses.ok)
+
+
 def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array, Diagnostics]:
     """Return the loss, or its estimate from the `chosen` sequences."""
     scores, log_likelihoods, rejected, below_resolution, statuses = _sequences(problem, z, chosen)
@@ -231,7 +236,7 @@ def loss(problem: Problem, z: Array, chosen: Array | None = None) -> tuple[Array
         if isinstance(data, Piece):
             penalty = jnp.where(data.first == 0, penalty, 0)
         value += penalty.astype(value.dtype)
-    worst = jnp.argmax(2 * failed(statuses) + ~statuses.ok)
+    worst = _worst(statuses)
     status = jax.tree.map(lambda a: a[worst], statuses)
     sequence = first + worst if problem.data.y.ndim == 3 else jnp.asarray(-1)
     return value, Diagnostics(
@@ -261,7 +266,7 @@ def evaluate_on_every_core(problem: Problem, z: Array, chosen: Array | None = No
 @jax.jit
 def _total(parts: list[Point]) -> Point:
     z, losses, gradients, each = jax.tree.map(lambda *arrays: jnp.stack(arrays), *parts)
-    value, worst = losses.sum(), jnp.argmax(2 * failed(each.status) + ~each.status.ok)
+    value, worst = losses.sum(), _worst(each.status)
     status, sequence = jax.tree.map(lambda a: a[worst], (each.status, each.sequence))
     sums = each.log_likelihood.sum(), each.rejected.sum(), each.below_resolution.any()
     gradient = jnp.where(jnp.isfinite(value), gradients.sum(0), 0)

@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from jkf._base.types import PyTree
 from jkf._linalg.factor import reciprocal, safe_sqrt
 from jkf._linalg.products import matmul, matvec, outer, restrict, symmetrise
-from jkf._linalg.tangents import sparse_jvp
 from jkf._tuning import layout, objective
 from jkf._tuning.constraints import Constraint
 from jkf._tuning.objective import Problem
+from jkf._xla.jvp import sparse_jvp
 
 
 class _Inverse(NamedTuple):

@@ -7,17 +7,17 @@ block. Derivatives gain nothing from that layout, so they come from `vmap`, or a
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jkf._base.sharding import has_sharded_types
 from jkf._base.types import PyTree
 from jkf._xla import limits
+from jkf._xla.jvp import sparse_jvp
 from jkf._xla.loops import in_blocks, over_blocks
 from jkf._xla.runs_last import runs_last
 from jkf._xla.sharing import Sharing
@@ -97,16 +97,5 @@ def _with_derivative_of(
 ) -> Callable[..., list[Array]]:
     """Return `value`, with `plain` in its place wherever it is differentiated."""
     function = jax.custom_jvp(value)
-
-    @functools.partial(function.defjvp, symbolic_zeros=True)
-    def _(primals: PyTree, tangents: PyTree) -> Any:
-        leaves, structure = jax.tree.flatten(primals)
-        changes = enumerate(jax.tree.leaves(tangents))
-        moving = {k: change for k, change in changes if not isinstance(change, SymbolicZero)}
-
-        def at(moved: dict[int, Array]) -> list[Array]:
-            return plain(*jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values()))
-
-        return jax.jvp(at, ({k: leaves[k] for k in moving},), (moving,))
-
+    function.defjvp(lambda *pair: sparse_jvp(plain, *pair), symbolic_zeros=True)
     return function
