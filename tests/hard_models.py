@@ -8,6 +8,7 @@ import functools
 import sys
 import warnings
 from collections import Counter
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ import jkf
 from tests.problems import METHODS
 
 N, M = 4, 2  # every model has these sizes, so that each form compiles once
+LAG = 2
 WIDE = decimal.Decimal(10) ** 100  # stands for an infinite variance
 _exact = np.vectorize(lambda x: decimal.Decimal(float(x)), otypes=[object])
 
@@ -86,37 +88,77 @@ def model_of(case):
     )
 
 
-def answers(case):
-    """Return the filtered and the smoothed means and variances, by the textbook's recursions."""
+def _forward(case):
+    """Return each row's predicted and filtered moments and its updates, by the textbook."""
+    F, Q, H, R, x, P = (_exact(case[name]) for name in ("F", "Q", "H", "R", "mean", "prior"))
+    x[list(case["unknown"])], P[list(case["unknown"])] = 0, WIDE
+    P, rows = np.diag(P), []
+    for k, (sensors, readings) in enumerate(zip(H, case["y"], strict=True)):
+        if k or not case["unknown"]:
+            x, P = F @ x, F @ P @ F.T + np.diag(Q)
+        before, updates = (x, P), []
+        for h, r, y in zip(sensors, R, readings, strict=True):
+            if not np.isnan(y):
+                S, v = h @ P @ h + r, decimal.Decimal(float(y)) - h @ x
+                K = P @ h / S
+                x, P = x + K * v, P - np.outer(K, K) * S
+                updates.append((h, K, S, v))
+        rows.append((before, (x, P), updates))
+    return rows
+
+
+def _backward(F, rows):
+    """Return each row's moments given all these rows."""
+    eye, smoothed = _exact(np.eye(N)), []
+    gradient, information = eye[0] * 0, eye * 0
+    for _, (x, P), updates in reversed(rows):
+        smoothed.append((x + P @ gradient, P - P @ information @ P))
+        for h, K, S, v in reversed(updates):
+            back = eye - np.outer(h, K)
+            gradient = h * (v / S) + back @ gradient
+            information = np.outer(h, h) / S + back @ information @ back.T
+        gradient, information = F.T @ gradient, F.T @ information @ F
+    return smoothed[::-1]
+
+
+def predicted(model, y, method):
+    """Return the filter's moments before each measurement."""
+    return jkf.filter(model, y, method=method).predicted
+
+
+def lagged(model, y, method):
+    return jkf.smooth(model, y, method=method, lag=LAG)
+
+
+def online(model, y, method):
+    """Filter with one call of `predict` and one of `update` for each row."""
+    belief, beliefs, sensors = model.prior, [], np.asarray(model.H.array)
+    for H, row in zip(sensors, y, strict=True):
+        if not beliefs or (sensors[0] != H).any():
+            model = model.replace(H=H)
+        belief = jkf.predict(model, belief, method=method)
+        belief = jkf.update(model, belief, row, method=method)[0]
+        beliefs.append((belief.mean, belief.cov))
+    mean, cov = map(np.array, zip(*beliefs, strict=True))
+    return SimpleNamespace(mean=mean, cov=cov)
+
+
+VERBS = {verb.__name__: verb for verb in (jkf.filter, jkf.smooth, predicted, lagged, online)}
+
+
+@functools.lru_cache(maxsize=4096)
+def answer(verb, seed, dtype, diffuse, steps):
+    """Return the means and the variances that a verb should give."""
+    case = draw(seed, dtype, diffuse, steps)
     with decimal.localcontext(prec=300):
-        F, Q, H, R, x, P = (_exact(case[name]) for name in ("F", "Q", "H", "R", "mean", "prior"))
-        x[list(case["unknown"])], P[list(case["unknown"])] = 0, WIDE
-        P, rows = np.diag(P), []
-        for k, (sensors, readings) in enumerate(zip(H, case["y"], strict=True)):
-            if k or not case["unknown"]:
-                x, P = F @ x, F @ P @ F.T + np.diag(Q)
-            updates = []
-            for h, r, y in zip(sensors, R, readings, strict=True):
-                if not np.isnan(y):
-                    S, v = h @ P @ h + r, decimal.Decimal(float(y)) - h @ x
-                    K = P @ h / S
-                    x, P = x + K * v, P - np.outer(K, K) * S
-                    updates.append((h, K, S, v))
-            rows.append((x, P, updates))
-        eye, smoothed = _exact(np.eye(N)), []
-        gradient, information = eye[0] * 0, eye * 0
-        for x, P, updates in reversed(rows):
-            smoothed.append((x + P @ gradient, np.diag(P - P @ information @ P)))
-            for h, K, S, v in reversed(updates):
-                back = eye - np.outer(h, K)
-                gradient = h * (v / S) + back @ gradient
-                information = np.outer(h, h) / S + back @ information @ back.T
-            gradient, information = F.T @ gradient, F.T @ information @ F
-    filtered = [(x, np.diag(P)) for x, P, _ in rows]
-    return {
-        jkf.filter: np.array(filtered, float).swapaxes(0, 1),
-        jkf.smooth: np.array(smoothed[::-1], float).swapaxes(0, 1),
-    }
+        F, rows = _exact(case["F"]), _forward(case)
+        if verb is jkf.smooth:
+            moments = _backward(F, rows)
+        elif verb is lagged:
+            moments = [_backward(F, rows[k : k + LAG + 1])[0] for k in range(steps)]
+        else:
+            moments = [before if verb is predicted else after for before, after, _ in rows]
+    return np.array([(x, np.diag(P)) for x, P in moments], float).swapaxes(0, 1)
 
 
 def miss(result, exact):
@@ -134,20 +176,14 @@ def miss(result, exact):
     return np.where(beyond, 0, errors / deviation).max()
 
 
-@functools.lru_cache(maxsize=4096)
-def solved(seed, dtype, diffuse, steps):
-    case = draw(seed, dtype, diffuse, steps)
-    return case, answers(case)
-
-
 def outcome(verb, form, seed, dtype, diffuse=(), steps=100):
     """Return "right", "says so", "false alarm" (within 0.001 sd), or else the silent miss."""
-    case, exact = solved(seed, dtype, diffuse, steps)
+    case = draw(seed, dtype, diffuse, steps)
     with jax.enable_x64(dtype == np.float64), warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         result = verb(model_of(case), case["y"], method=METHODS[form])
     with np.errstate(all="ignore"):
-        error = miss(result, exact[verb])
+        error = miss(result, answer(verb, seed, dtype, diffuse, steps))
     if warned:
         return "false alarm" if error < 1e-3 else "says so"
     return "right" if error <= 0.1 else f"{verb.__name__}, seed {seed}: {error:.2g} sd"

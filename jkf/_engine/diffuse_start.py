@@ -75,7 +75,7 @@ def _with_no_directions(state: State) -> State:
     none = jnp.zeros((len(state.mean), 0), state.mean.dtype)
     assert not isinstance(state.spread, PartlyDiffuse)
     spread = PartlyDiffuse(state.spread, none, jnp.asarray(False), jnp.zeros(0, bool))
-    return state._replace(spread=spread)
+    return state._replace(spread=spread._replace(undetermined=jnp.zeros(len(none), bool)))
 
 
 def _row_by_row(

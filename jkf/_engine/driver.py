@@ -18,7 +18,7 @@ from jkf._engine.rejections import Rejections
 from jkf._engine.status import Cause, Status, computed_with, failed, first_of, status_of
 from jkf._engine.validity import has_noiseless_reading, invalid_model, space_cause, with_space
 from jkf._gaussian.gaussian import spread_of
-from jkf._gaussian.spread import PartlyDiffuse, undetermined
+from jkf._gaussian.spread import PartlyDiffuse
 from jkf._linalg.sums import Sum
 from jkf._model.system import System
 from jkf._step import step
@@ -53,7 +53,6 @@ class Row(NamedTuple):
     filtered: State
     evidence: Evidence
     failed: PyTree = None  # whether the run has failed, here or earlier
-    undetermined: Array | bool = False  # states whose finite variance cannot be trusted yet
 
 
 class Run(NamedTuple):
@@ -116,10 +115,7 @@ def run(
         row = advance(system, plan, form, state, row_inputs, keep is not _nothing)
         cause = row_cause(plan, system.linear, row.predicted, row.filtered, row.evidence)
         shown = row._replace(
-            before=show(state),
-            predicted=show(row.predicted),
-            filtered=show(row.filtered),
-            undetermined=jnp.broadcast_to(undetermined(row.filtered.spread), (system.motion.size,)),
+            before=show(state), predicted=show(row.predicted), filtered=show(row.filtered)
         )
         terms = row.evidence.log_likelihood, add(shown)
         return _Visit(row.filtered, row.predicted, shown, terms, cause)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jkf._base.saving import saved_as
@@ -37,6 +38,9 @@ class Regression(NamedTuple):
     collapsible: Array  # whether one covariance could hold the belief without losing digits
     start: tuple[Array, Array, Array]  # z's estimate, a factor of its covariance, and what is known
     unresolved: Array  # whether a direction of z that counts as unknown has some weak information
+    exact_unknown: Array | None = (
+        None  # the unknown directions, unrounded; see `_linalg/modular.py`
+    )
 
 
 class PartlyDiffuse(NamedTuple):
@@ -51,6 +55,7 @@ class PartlyDiffuse(NamedTuple):
     at_first_row: Array  # the belief already describes x_1, so the next prediction leaves it be
     known: Array | None = None  # marks the columns of `wide`; None if there are none
     regression: Regression | None = None  # the stored rows of a result go without it
+    undetermined: Array | None = None  # what those rows keep of it; see `undetermined`
 
     @property
     def unknown(self) -> Array:
@@ -110,11 +115,17 @@ def projected_variances(spread: Spread, H: Array) -> Array:
     return (matmul(H, finite_cov(spread)) * H).sum(1)
 
 
-def undetermined(spread: Spread) -> Array | bool:
-    """Mark the states that look pinned, but may depend on a direction too weak to resolve."""
-    if not isinstance(spread, PartlyDiffuse) or spread.regression is None:
-        return False
-    return spread.regression.unresolved & (spread.wide != 0).any(1)
+def undetermined(spread: PartlyDiffuse) -> Array | None:
+    """Mark the states that look pinned, but whose finite variance cannot be trusted yet.
+
+    Either they may depend on a direction that is too weak to resolve, or an unknown direction
+    reaches them by a term that is too small to tell from rounding.
+    """
+    regression = spread.regression
+    if regression is None or regression.exact_unknown is None:
+        return spread.undetermined
+    weak = regression.unresolved & (spread.wide != 0).any(1)
+    return weak | ((regression.exact_unknown != 0).any(1) & (spread.unknown != 0).any())
 
 
 def diffuse_image(matrix: Array, unknown: Array) -> Array:
@@ -138,12 +149,19 @@ def with_infinities(cov: Array, unknown: Array) -> Array:
 def cov_of(spread: Spread) -> Array:
     """Return the covariance that a user sees."""
     cov = symmetrise(finite_cov(spread))
-    return with_infinities(cov, spread.unknown) if isinstance(spread, PartlyDiffuse) else cov
+    if not isinstance(spread, PartlyDiffuse):
+        return cov
+    cov, doubted = with_infinities(cov, spread.unknown), undetermined(spread)
+    if doubted is None:
+        return cov
+    return jnp.where(np.eye(len(cov), dtype=bool) & doubted[None, :], jnp.inf, cov)
 
 
 def without_regression(spread: Spread) -> Spread:
     """Return the same covariance, without what only a running filter needs."""
-    return spread._replace(regression=None) if isinstance(spread, PartlyDiffuse) else spread
+    if not isinstance(spread, PartlyDiffuse):
+        return spread
+    return spread._replace(regression=None, undetermined=undetermined(spread))
 
 
 def base_of(mean: Array, spread: Spread) -> Array:

@@ -1,7 +1,6 @@
 """`filter`: every row's moments and diagnostics."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jkf._base.memory import require_room
@@ -15,7 +14,7 @@ from jkf._engine.failures import nan_after_failure, nan_if
 from jkf._engine.outputs import innovation_of, residual_of
 from jkf._engine.status import announce, failed
 from jkf._gaussian.gaussian import belief
-from jkf._gaussian.spread import PartlyDiffuse, cov_of
+from jkf._gaussian.spread import cov_of
 from jkf._inference.results import Filtered
 from jkf._model.data import Data, read_data
 from jkf._model.dates import dated, index_of
@@ -95,13 +94,12 @@ def _one(system: System, plan: Plan, inputs: Inputs) -> Filtered:
     constant = _constant_matrices(system, plan, inputs)
 
     def keep(row: Row) -> PyTree:
-        evidence, cov = row.evidence, cov_of(row.filtered.spread)
-        diffuse = isinstance(row.filtered.spread, PartlyDiffuse)
+        evidence = row.evidence
         local = {"F": row.motion.matrix, "H": evidence.sensor.matrix, "R": evidence.sensor.noise}
         varying = {name: matrix for name, matrix in local.items() if name not in constant}
         rows = {
             "mean": row.filtered.mean,
-            "cov": jnp.where(jnp.diag(row.undetermined), jnp.inf, cov) if diffuse else cov,
+            "cov": cov_of(row.filtered.spread),
             "predicted": belief(*row.predicted),
             "innovation": innovation_of(evidence),
             "nis": evidence.nis,

@@ -114,9 +114,9 @@ def first_largest(scores: Array) -> Array:
 def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, Array]:
     """Factor `rows`, whose columns were divided by `scale`. Also return the reflections."""
     count, size = rows.shape
-    tolerance = negligible(rows.dtype)
+    tolerance, eps = negligible(rows.dtype), float(jnp.finfo(rows.dtype).eps)
     # float32 has too few digits to tell any weak pivot from rounding.
-    noise_level = 8 * float(jnp.finfo(rows.dtype).eps) * (rows.dtype == np.float64)
+    noise_level = 8 * eps * (rows.dtype == np.float64)
 
     def step(at: _Triangle, _: None) -> tuple[_Triangle, Array]:
         rest = jnp.where(at.unused[:, None], at.rows, 0)
@@ -137,7 +137,10 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
         mixed = matvec(at.squared_terms.T, shares)[None, :] - at.squared_terms
         squared_terms = jnp.abs(at.squared_terms + 4 * shares[:, None] * mixed)
 
-        known = (best > tolerance) & (at.known | at.waiting).all()
+        # The pivot also carries the rounding in the earlier columns that were subtracted from it.
+        carried = (noise * noise * _pick(at.inverse, column) ** 2).sum() ** 0.5
+        known = (best > tolerance) & (jnp.abs(pivot) > 16 * eps * carried)
+        known &= (at.known | at.waiting).all()
         row = jnp.where(waiting, _pick(rows.T, top), 0)
         real = jnp.abs(row) > tolerance * jnp.sqrt(_pick(squared_terms.T, top))
         multipliers = row * reciprocal(pivot, known)

@@ -25,8 +25,8 @@ from jkf._gaussian.spread import (
     Spread,
     diffuse_image,
     finite_cov,
-    without_regression,
 )
+from jkf._linalg import modular
 from jkf._linalg.factor import compress, ldl, reciprocal, rounding
 from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, solve
 from jkf._linalg.products import diagonal, matmul, matvec, outer
@@ -67,24 +67,31 @@ class DiffuseForm:
         assert isinstance(spread, PartlyDiffuse)
         finite, directions = self.base.lift(spread.finite), spread.directions
         assert not isinstance(finite, PartlyDiffuse)
-        if spread.regression is not None:
-            return spread._replace(finite=finite)
         known = jnp.zeros(directions.shape[1], bool) if spread.known is None else spread.known
-        zeros = jnp.zeros_like(directions[:, 0])
-        problem = LeastSquares.unit(known, directions.dtype)
-        start, no = (problem.values, problem.rows, known), jnp.asarray(False)
-        regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start, no)
+        regression = spread.regression
+        if regression is None:
+            zeros = jnp.zeros_like(directions[:, 0])
+            problem = LeastSquares.unit(known, directions.dtype)
+            start, no = (problem.values, problem.rows, known), jnp.asarray(False)
+            regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start, no)
+        if regression.exact_unknown is None:
+            regression = regression._replace(exact_unknown=modular.span_of(spread.unknown))
         return PartlyDiffuse(finite, directions, spread.at_first_row, known, regression)
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> PartlyDiffuse:
         spread = self.lift(spread)
         assert spread.regression is not None
         effect, offset = spread.regression.effect, spread.regression.offset
+        assert spread.regression.exact_unknown is not None
         effect = _cancel(matmul(F, effect), matmul(jnp.abs(F), jnp.abs(effect)), rounding(F.dtype))
         moved = spread._replace(
             finite=cast(Finite, self.base.predict(spread.finite, F, Q)),
             directions=matmul(F, spread.wide) + diffuse_image(F, spread.unknown),
-            regression=spread.regression._replace(effect=effect, offset=matvec(F, offset)),
+            regression=spread.regression._replace(
+                effect=effect,
+                offset=matvec(F, offset),
+                exact_unknown=modular.image(F, spread.regression.exact_unknown),
+            ),
         )
         return select(spread.at_first_row, spread, moved)._replace(at_first_row=jnp.asarray(False))
 
@@ -117,7 +124,15 @@ class DiffuseForm:
         one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
         )
-        return one if running else one._replace(spread=without_regression(one.spread))
+        after = one.spread
+        assert isinstance(after, PartlyDiffuse) and after.regression is not None
+        if not running:
+            return one._replace(spread=after._replace(regression=None))
+        # This takes H as it was given, since decorrelating the channels would round it.
+        assert after.regression.exact_unknown is not None
+        left = modular.unseen_by(H, after.regression.exact_unknown)
+        regression = after.regression._replace(exact_unknown=left)
+        return one._replace(spread=after._replace(regression=regression))
 
     def for_smoothing(self) -> Form:
         return DiffuseForm(self.base.for_smoothing())
@@ -161,6 +176,7 @@ class DiffuseForm:
             collapsible=(unknown == 0).all() & _keeps_digits(given.finite, wide, start),
             start=(start.estimate, start.root, start.known),
             unresolved=start.unresolved,
+            exact_unknown=before.exact_unknown,
         )
         # A weak pivot that has just been accepted explains misfit that earlier rows were charged
         # for. That refund belongs in the likelihood, but an NIS cannot be negative.
