@@ -8,6 +8,7 @@ References:
     de Jong, "The diffuse Kalman filter", Annals of Statistics 19(2), 1991.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, cast
 
@@ -41,6 +42,7 @@ class _Given(NamedTuple):
     """The belief part of the way through a row. Given z, it is N(shift + effect z, finite)."""
 
     shift: Array
+    terms: Array  # the sizes of the channels' parts of the shift, summed
     effect: Array
     finite: Array | Factored
     problem: LeastSquares
@@ -99,6 +101,7 @@ class DiffuseForm:
         assert isinstance(spread, PartlyDiffuse)
         start = self.lift(spread)._replace(at_first_row=jnp.asarray(False))
         running = spread.regression is not None
+        by_channel = functools.partial(self._augmented, running=running)
 
         def usual() -> Update:
             one = self.base.update(start.finite, H, R, innovation)
@@ -108,18 +111,17 @@ class DiffuseForm:
 
         def augmented(innovation: Array) -> Update:
             if R.ndim > 1:
-                return decorrelated(self._augmented, start, H, R, innovation)
-            return self._augmented(start, H, R, innovation)
+                return decorrelated(by_channel, start, H, R, innovation)
+            return by_channel(start, H, R, innovation)
 
         def with_gain() -> Update:
             # The shift is linear in the innovation, so unit innovations give the gain's columns.
             vectors = jnp.concatenate([innovation[None], np.eye(len(H), dtype=H.dtype)])
             every = jax.vmap(augmented)(vectors)
             one, moves = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)
-            rounded = _with_rounded_shift(one, every.shift[1:].T, innovation)
             gain = moves[1:].T
             shift = _recentred(start, one, gain, H, innovation)
-            return one._replace(shift=shift, gain=gain, rounding=rounded)
+            return one._replace(shift=shift, gain=gain)
 
         one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
@@ -151,18 +153,26 @@ class DiffuseForm:
         assert lifted.regression is not None and spread.regression is not None
         return lifted._replace(regression=lifted.regression._replace(start=spread.regression.start))
 
-    def _augmented(self, spread: Spread, H: Array, variances: Array, innovation: Array) -> Update:
+    def _augmented(
+        self, spread: Spread, H: Array, variances: Array, innovation: Array, *, running: bool
+    ) -> Update:
         """Update with independent channels, and then solve for the start."""
         assert isinstance(spread, PartlyDiffuse) and spread.known is not None
         assert spread.regression is not None
         (m, n), before, zero = H.shape, spread.regression, jnp.zeros((), H.dtype)
         problem = before.problem.with_room(m)
-        shift, pivots, exact = (
-            jnp.zeros(n, H.dtype),
-            jnp.zeros_like(problem.values),
+        zeros, pivots = jnp.zeros(n, H.dtype), jnp.zeros_like(problem.values)
+        given = _Given(
+            zeros,
+            zeros,
+            before.effect,
+            spread.finite,
+            problem,
+            zero,
+            zero > 0,
+            pivots,
             Rounding.none(H),
         )
-        given = _Given(shift, before.effect, spread.finite, problem, zero, zero > 0, pivots, exact)
         places = jnp.asarray(np.eye(len(problem.rows), dtype=bool)[-m:])
         given = fold(self._channel, given, (H, variances, innovation, places), 1)
         problem, start = solve(given.problem)
@@ -190,7 +200,7 @@ class DiffuseForm:
             nis=nis,
             singular=given.singular,
             pivots=given.pivots[-m:],
-            rounding=given.rounding,
+            rounding=given.rounding if running else _with_rounded_shift(given, start.estimate),
             pinned=start.known.sum(dtype=jnp.int32) - spread.known.sum(dtype=jnp.int32),
         )
 
@@ -206,11 +216,11 @@ class DiffuseForm:
         weight = reciprocal(jnp.sqrt(one.pivots[0]), one.pivots[0] > 0)
         gain, weight = one.gain[:, 0], borrow_derivative(weight, jnp.exp(-one.log_det / 2))
         explained = outer(gain, row)
-        tolerance = jnp.where(variance == 0, negligible(h.dtype), rounding(h.dtype))
         assert not isinstance(one.spread, PartlyDiffuse)
         noisy = _Given(
             shift=given.shift + gain * value,
-            effect=_cancel(given.effect - explained, jnp.abs(explained), tolerance),
+            terms=given.terms + jnp.abs(gain * value),
+            effect=_cancel(given.effect - explained, jnp.abs(explained), rounding(h.dtype)),
             finite=one.spread,
             problem=given.problem.with_row(place, weight * row, weight * value, weight * terms),
             log_det=given.log_det + one.log_det,
@@ -227,17 +237,15 @@ class DiffuseForm:
         )
 
 
-def _with_rounded_shift(one: Update, gain_given_z: Array, innovation: Array) -> Rounding:
+def _with_rounded_shift(given: _Given, estimate: Array) -> Rounding:
     """Add the squared rounding of the change in the mean to the update's estimate.
 
-    The gain given z can be far larger than the whole gain. The two parts of `_move` then cancel.
+    A channel's gain given z can be far larger than the whole gain. Its part of the shift then
+    cancels with a later channel's, or with the effect of z's `estimate`.
     """
-    assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
-    effect, (estimate, _, _) = one.spread.regression.effect, one.spread.regression.start
-    terms = matvec(jnp.abs(gain_given_z), jnp.abs(innovation))
-    terms += matvec(jnp.abs(effect), jnp.abs(estimate))
+    terms = given.terms + matvec(jnp.abs(given.effect), jnp.abs(estimate))
     squares = jnp.square(float(jnp.finfo(terms.dtype).eps) * lax.stop_gradient(terms))
-    return one.rounding._replace(variances=one.rounding.variances + squares)
+    return given.rounding._replace(variances=given.rounding.variances + squares)
 
 
 def _move(one: Update) -> Array:
@@ -305,6 +313,7 @@ def _exact(
     )
     return given._replace(
         shift=given.shift + column * solved - derivative_only(leak * (target * shrink)),
+        terms=given.terms + jnp.abs(column * solved),
         effect=_cancel(given.effect - explained, jnp.abs(explained), tolerance)
         + derivative_only(outer(leak, pull * shrink)),
         finite=finite._replace(cov=cov) if isinstance(finite, Factored) else cov,
