@@ -183,3 +183,17 @@ def test_a_stable_mode_that_nothing_has_measured_stays_unknown_as_it_decays():
         warnings.simplefilter("ignore", jkf.FilterWarning)
         result = jkf.filter(jkf.LinearModel(F=F, Q=one, H=one, R=one, prior=jkf.Diffuse(2)), y)
     assert np.isinf(result.cov[:-1, 1, 1]).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_last_bit_of_a_regressor_decides_whether_a_state_is_pinned(dtype):
+    # The second row less three times the first reads the last state alone, with variance 1 + 9.
+    H, y = np.array([[3, 7, 0], [9, 21, 1]], dtype), np.ones((1, 2), dtype)
+    nudged = np.where(H == 21, np.nextafter(H, dtype(22)), H)
+    for sensors, variance in ((H, 10), (nudged, np.inf)):
+        with jax.enable_x64(dtype == np.float64), pytest.warns(jkf.FilterWarning, match="never"):
+            F = np.eye(3, dtype=dtype)
+            model = jkf.LinearModel(F=F, Q=0, H=sensors, R=1, prior=jkf.Diffuse(3))
+            result = jkf.filter(model, y)
+        for cov in result.cov[0], result.last.cov:
+            np.testing.assert_allclose(np.diag(cov), [np.inf, np.inf, variance], rtol=1e-5)

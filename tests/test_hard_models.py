@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jkf
-from tests.hard_models import outcome
+from tests.hard_models import lagged, online, outcome, predicted
 
 SEEDS = range(20, 50)
 # These once gave a wrong answer with a good status, each for a different reason.
@@ -105,3 +105,27 @@ def test_a_decaying_unknown_state_keeps_its_infinite_variance(seed):
 )
 def test_smoothing_is_right_where_a_diffuse_mean_starts_far_from_the_data(seed, dtype):
     assert outcome(jkf.smooth, "joseph", seed, dtype, EVERY) == "right"
+
+
+@pytest.mark.parametrize("verb", [jkf.filter, predicted])
+@pytest.mark.parametrize("seed", [218, 1428, 1566, 500, 568, 1501])
+def test_a_tie_to_an_unknown_direction_counts_however_small_it_is(verb, seed):
+    assert outcome(verb, "joseph", seed, np.float32, EVERY) == "right"
+
+
+def test_a_pivot_that_is_only_the_rounding_of_earlier_columns_pins_nothing():
+    assert outcome(jkf.filter, "joseph", 1449, np.float64, EVERY) == "right"
+
+
+def test_the_smoother_of_a_slow_rotation_keeps_its_small_terms():
+    assert outcome(jkf.smooth, "joseph", 1540, np.float32, TWO) == "right"
+
+
+def test_a_shift_whose_parts_cancel_between_channels_is_reported():
+    assert outcome(jkf.smooth, "joseph", 1840, np.float32, TWO) in ("right", "says so")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("verb", "seeds"), [(online, [1516, 1521, 1541, 1566]), (lagged, [1566])])
+def test_the_other_verbs_doubt_a_diffuse_start_as_the_filter_does(verb, seeds):
+    assert {outcome(verb, "joseph", k, np.float32, EVERY) for k in seeds} <= {"right", "says so"}

@@ -118,6 +118,18 @@ def _start_is_rounded(state: State) -> Array | bool:
     return jnp.square(errors).sum() * share > _UNIFORM * TOLERANCE**2
 
 
+def _added_to_start(before: State, after: State, worst: Array, watched: Array) -> Array:
+    """Return the squared error that a row adds to the estimate of a diffuse start.
+
+    Solving for the start spreads the `worst` squared rounding over all states, and it never fades.
+    """
+    assert isinstance(after.spread, PartlyDiffuse)
+    variances = _variances(after)
+    in_base = _base_spacing(before) ** 2 * reciprocal(variances, watched & (variances > 0))
+    worst = jnp.maximum(worst, in_base.max())
+    return _REFLECTIONS * worst * _share_of_start(after.spread, variances)
+
+
 def _lasting(evidence: Evidence, new: State) -> Array:
     """Return the update's errors in the variances, if later updates will not shrink them.
 
@@ -204,10 +216,8 @@ class Monitor(NamedTuple):
             doubted |= _moved_by_innovation(*states[1:], in_innovation, spacings) & ~noiseless
         mean = doubted.any()
         if isinstance(states[2].spread, PartlyDiffuse):
-            # Solving for the start spreads any state's rounding over them all, and it never fades.
-            in_base = _base_spacing(states[1]) ** 2 * reciprocal(filtered, watched & ~noiseless)
-            worst = jnp.maximum(jnp.maximum(square, in_base).max(), in_innovation)
-            in_start += _REFLECTIONS * worst * _share_of_start(states[2].spread, filtered)
+            worst = jnp.maximum(square.max(), in_innovation)
+            in_start += _added_to_start(*states[1:], worst, watched & ~noiseless)
             mean |= in_start > TOLERANCE**2
         gain = self.gain * kept.max() + evidence.rounding.in_s
         # A lasting error in a variance fades as its state decays and as new noise swamps it. It
@@ -268,7 +278,13 @@ def lone_step_cause(
         return _cause(mean, jnp.asarray(False))
     covariance = _rounded_variances(evidence, new, Q, noiseless).any()
     covariance |= evidence.rounding.in_s > TOLERANCE / 2
-    return _cause(mean | (_innovation_rounding(evidence, spacings) > TOLERANCE**2), covariance)
+    covariance |= _finite_part_is_rounded(evidence, new, noiseless) | _unknown_underflows(new)
+    in_innovation = _innovation_rounding(evidence, spacings)
+    mean |= (in_innovation > TOLERANCE**2) | _start_is_rounded(new)
+    if isinstance(new.spread, PartlyDiffuse):
+        in_start = _added_to_start(old, new, in_innovation, watched & ~noiseless)
+        mean |= in_start * jnp.where(watched, memory, 1).max() > TOLERANCE**2
+    return _cause(mean, covariance)
 
 
 def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Array:

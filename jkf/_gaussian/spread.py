@@ -146,15 +146,18 @@ def with_infinities(cov: Array, unknown: Array) -> Array:
     return jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, cov))
 
 
+def with_infinite_variances(cov: Array, states: Array) -> Array:
+    """Return `cov` with inf for the variances of the marked states."""
+    return jnp.where(np.eye(len(cov), dtype=bool) & states[None, :], jnp.inf, cov)
+
+
 def cov_of(spread: Spread) -> Array:
     """Return the covariance that a user sees."""
     cov = symmetrise(finite_cov(spread))
     if not isinstance(spread, PartlyDiffuse):
         return cov
     cov, doubted = with_infinities(cov, spread.unknown), undetermined(spread)
-    if doubted is None:
-        return cov
-    return jnp.where(np.eye(len(cov), dtype=bool) & doubted[None, :], jnp.inf, cov)
+    return cov if doubted is None else with_infinite_variances(cov, doubted)
 
 
 def without_regression(spread: Spread) -> Spread:

@@ -7,6 +7,7 @@ from jax import Array
 from jkf._base.types import PyTree
 from jkf._engine.backward import ForwardRow
 from jkf._engine.smoother import sequential_pass
+from jkf._gaussian.spread import PartlyDiffuse, with_infinite_variances
 from jkf._model.system import System
 from jkf._step.protocols import Form
 from jkf._step.step import State
@@ -38,5 +39,16 @@ def lagged_pass(
     moments = filtered.mean, *[links.closed_loop] * 2, filtered.mean[:, 0]
     blank = tuple(jnp.zeros_like(rows[: lag + 1]) for rows in moments)
     (_, last), (firsts, losses) = control.scan(slide, (start, blank), ends)
-    joined = [jnp.concatenate([a, b[1:]]) for a, b in zip(firsts, last, strict=False)]
-    return *joined, jnp.pad(losses, (1, lag))[: len(filtered.mean)]
+    mean, cov, cross = (jnp.concatenate([a, b[1:]]) for a, b in zip(firsts, last, strict=False))
+    if isinstance(filtered.spread, PartlyDiffuse):
+        ends = jnp.minimum(jnp.arange(len(mean)) + lag, len(mean) - 1)
+        window_ends = jax.tree.map(lambda a: a[ends], filtered.spread)
+        cov = jax.vmap(_as_far_as_determined)(cov, filtered.spread, window_ends)
+    return mean, cov, cross, jnp.pad(losses, (1, lag))[: len(mean)]
+
+
+def _as_far_as_determined(cov: Array, own: PartlyDiffuse, end: PartlyDiffuse) -> Array:
+    """If a state only looks pinned at the window's end, doubt all that depend on the start."""
+    assert own.undetermined is not None and end.undetermined is not None
+    doubt = (end.undetermined & (end.unknown == 0).all(1)).any()
+    return with_infinite_variances(cov, doubt & (own.undetermined | (own.directions != 0).any(1)))
