@@ -31,6 +31,18 @@ _REFLECTIONS = 4  # how many roundings a row typically adds to the estimate of a
 _LONGEST_GUESS = 100  # rows of memory that a lone step may assume
 
 
+# An estimate is a typical size, and an error can be several times that. So an estimate is held to
+# less than the tolerance. float64 can afford a wider margin than float32 can.
+def _square_limit(like: Array) -> float:
+    """Return the limit on a mean's squared error, as a share of its variance."""
+    return (TOLERANCE / (4 if like.dtype == np.float64 else 2)) ** 2
+
+
+def _variance_limit(like: Array) -> float:
+    """Return the limit on a variance's relative error, which is twice its standard deviation's."""
+    return TOLERANCE / (10 if like.dtype == np.float64 else 1)
+
+
 def spacing(space: Space, x: Array) -> Array:
     """Return eps |x| in the coordinates of the error. That is one or two of the type's spacings."""
     change = lax.stop_gradient(space.pull(x, x) if isinstance(space, PreparedSpace) else x)
@@ -59,7 +71,7 @@ def _innovation_rounding(evidence: Evidence, spacings: Array) -> Array:
 def _rounded_variances(evidence: Evidence, new: State, Q: Array, noiseless: Array) -> Array:
     after = _variances(new, np.inf)
     # A singular R takes variances to zero by right. Their errors matter only beside the next Q.
-    limit = TOLERANCE * jnp.where(noiseless, after + Q, after)
+    limit = _variance_limit(after) * jnp.where(noiseless, after + Q, after)
     errors = evidence.rounding.variances
     return (errors > limit) & (errors > 0) & (~noiseless | (Q > 0))
 
@@ -89,7 +101,8 @@ def _finite_part_is_rounded(evidence: Evidence, new: State, noiseless: Array) ->
     if not isinstance(new.spread, PartlyDiffuse):
         return False
     variances, errors = variances_of(new.spread.finite), evidence.rounding.variances
-    return (errors > jnp.maximum(TOLERANCE * lax.stop_gradient(variances), 0)).any() & ~noiseless
+    limit = _variance_limit(errors) * jnp.maximum(lax.stop_gradient(variances), 0)
+    return (errors > limit).any() & ~noiseless
 
 
 def _moved_by_innovation(
@@ -210,7 +223,7 @@ class Monitor(NamedTuple):
         memory = _faded(self.memory, kept, moved.astype(F.dtype), repeats)
         # Corrections round at random. A steady motion rounds the same way on every row, so those
         # errors add in full.
-        doubted = squares * (0.5 + memory / 8) > TOLERANCE**2
+        doubted = squares * (0.5 + memory / 8) > _square_limit(squares)
         in_start, in_innovation = self.in_start, _innovation_rounding(evidence, spacings)
         if forms_s:
             doubted |= _moved_by_innovation(*states[1:], in_innovation, spacings) & ~noiseless
@@ -218,7 +231,7 @@ class Monitor(NamedTuple):
         if isinstance(states[2].spread, PartlyDiffuse):
             worst = jnp.maximum(square.max(), in_innovation)
             in_start += _added_to_start(*states[1:], worst, watched & ~noiseless)
-            mean |= in_start > TOLERANCE**2
+            mean |= in_start > _square_limit(in_start)
         gain = self.gain * kept.max() + evidence.rounding.in_s
         # A lasting error in a variance fades as its state decays and as new noise swamps it. It
         # matters once readings have shrunk the variance to its size.
@@ -273,7 +286,8 @@ def lone_step_cause(
     )
     precise = noiseless if evidence is None else noiseless | _nearly_noiseless(evidence)
     watched = (after > 0) & (after != before) & ((Q > 0) | ~precise)
-    mean = (watched & (spacings**2 * memory > TOLERANCE**2 * (after + _NOISELESS * wide))).any()
+    limit = _square_limit(after)
+    mean = (watched & (spacings**2 * memory > limit * (after + _NOISELESS * wide))).any()
     if evidence is None:
         return _cause(mean, jnp.asarray(False))
     covariance = _rounded_variances(evidence, new, Q, noiseless).any()
@@ -283,7 +297,7 @@ def lone_step_cause(
     mean |= (in_innovation > TOLERANCE**2) | _start_is_rounded(new)
     if isinstance(new.spread, PartlyDiffuse):
         in_start = _added_to_start(old, new, in_innovation, watched & ~noiseless)
-        mean |= in_start * jnp.where(watched, memory, 1).max() > TOLERANCE**2
+        mean |= in_start * jnp.where(watched, memory, 1).max() > limit
     return _cause(mean, covariance)
 
 
@@ -310,9 +324,10 @@ def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Arra
 def smoothing_status(loss: Array, noiseless: Array) -> Status:
     """Judge the smoother's steps back. The first leads to x_0, which is in no result.
 
-    The loss is a share of a variance, so it is held to the square of the tolerance. With a singular
-    R, variances cancel to zero by right, and the loss says nothing.
+    The loss is a share of a variance, so it is held to the limit on a squared error. With a
+    singular R, variances cancel to zero by right, and the loss says nothing.
     """
-    doubted = (loss * jnp.finfo(loss.dtype).eps > TOLERANCE**2) & (jnp.arange(loss.shape[0]) > 0)
+    doubted = loss * jnp.finfo(loss.dtype).eps > _square_limit(loss)
+    doubted &= jnp.arange(loss.shape[0]) > 0
     cause = (doubted.any() & ~noiseless) * int(Cause.COVARIANCE_ROUNDED)
     return status_of(cause, jnp.argmax(doubted) - 1)
