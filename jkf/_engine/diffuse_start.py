@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jkf._base.records import select
 from jkf._base.types import PyTree
-from jkf._gaussian.spread import PartlyDiffuse, finite_cov, without_regression
+from jkf._gaussian.spread import Doubt, PartlyDiffuse, finite_cov, without_regression
 from jkf._linalg.factor import reciprocal
 from jkf._linalg.products import diagonal
 from jkf._linalg.tangents import negligible
@@ -74,8 +74,11 @@ def as_stored(state: State) -> State:
 def _with_no_directions(state: State) -> State:
     none = jnp.zeros((len(state.mean), 0), state.mean.dtype)
     assert not isinstance(state.spread, PartlyDiffuse)
-    spread = PartlyDiffuse(state.spread, none, jnp.asarray(False), jnp.zeros(0, bool))
-    return state._replace(spread=spread._replace(undetermined=jnp.zeros(len(none), bool)))
+    no = jnp.asarray(False)
+    doubt = Doubt(no, jnp.zeros_like(state.mean))
+    return state._replace(
+        spread=PartlyDiffuse(state.spread, none, no, jnp.zeros(0, bool), doubt=doubt)
+    )
 
 
 def _row_by_row(

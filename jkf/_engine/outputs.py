@@ -11,6 +11,8 @@ from jkf._gaussian.spread import (
     Spread,
     diffuse_image,
     projected_cov,
+    undetermined,
+    with_infinite_variances,
     with_infinities,
     without_regression,
 )
@@ -38,7 +40,8 @@ def measurement_cov(spread: Spread, H: Array, R: Array) -> Array:
     S = projected_cov(spread, H, R)
     if not isinstance(spread, PartlyDiffuse) or not spread.directions.size:
         return S
-    return with_infinities(S, diffuse_image(H, spread.unknown))
+    S = with_infinities(S, diffuse_image(H, spread.unknown))
+    return with_infinite_variances(S, undetermined(spread, H))
 
 
 class LinearRow(NamedTuple):

@@ -131,15 +131,20 @@ def _start_is_rounded(state: State) -> Array | bool:
     return jnp.square(errors).sum() * share > _UNIFORM * TOLERANCE**2
 
 
-def _added_to_start(before: State, after: State, worst: Array, watched: Array) -> Array:
+def _added_to_start(
+    before: State, after: State, evidence: Evidence, square: Array | float, watched: Array
+) -> Array:
     """Return the squared error that a row adds to the estimate of a diffuse start.
 
-    Solving for the start spreads the `worst` squared rounding over all states, and it never fades.
+    Solving for the start spreads any rounding over all states, and it never fades. `square` is the
+    worst squared rounding of a mean, as a share of its variance.
     """
     assert isinstance(after.spread, PartlyDiffuse)
-    variances = _variances(after)
-    in_base = _base_spacing(before) ** 2 * reciprocal(variances, watched & (variances > 0))
-    worst = jnp.maximum(worst, in_base.max())
+    variances, spacings = _variances(after), _base_spacing(before)
+    in_base = spacings**2 * reciprocal(variances, watched & (variances > 0))
+    worst = jnp.maximum(
+        jnp.maximum(square, in_base.max()), _innovation_rounding(evidence, spacings)
+    )
     return _REFLECTIONS * worst * _share_of_start(after.spread, variances)
 
 
@@ -229,8 +234,7 @@ class Monitor(NamedTuple):
             doubted |= _moved_by_innovation(*states[1:], in_innovation, spacings) & ~noiseless
         mean = doubted.any()
         if isinstance(states[2].spread, PartlyDiffuse):
-            worst = jnp.maximum(square.max(), in_innovation)
-            in_start += _added_to_start(*states[1:], worst, watched & ~noiseless)
+            in_start += _added_to_start(*states[1:], evidence, square.max(), watched & ~noiseless)
             mean |= in_start > _square_limit(in_start)
         gain = self.gain * kept.max() + evidence.rounding.in_s
         # A lasting error in a variance fades as its state decays and as new noise swamps it. It
@@ -296,7 +300,7 @@ def lone_step_cause(
     in_innovation = _innovation_rounding(evidence, spacings)
     mean |= (in_innovation > TOLERANCE**2) | _start_is_rounded(new)
     if isinstance(new.spread, PartlyDiffuse):
-        in_start = _added_to_start(old, new, in_innovation, watched & ~noiseless)
+        in_start = _added_to_start(old, new, evidence, 0.0, watched & ~noiseless)
         mean |= in_start * jnp.where(watched, memory, 1).max() > limit
     return _cause(mean, covariance)
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jkf._base.saving import saved_as
 from jkf._linalg.least_squares import LeastSquares
+from jkf._linalg.modular import Subspace, sees
 from jkf._linalg.products import diagonal, matmul, sandwich, symmetrise
 from jkf._linalg.tangents import flush, negligible
 
@@ -38,9 +39,15 @@ class Regression(NamedTuple):
     collapsible: Array  # whether one covariance could hold the belief without losing digits
     start: tuple[Array, Array, Array]  # z's estimate, a factor of its covariance, and what is known
     unresolved: Array  # whether a direction of z that counts as unknown has some weak information
-    exact_unknown: Array | None = (
-        None  # the unknown directions, unrounded; see `_linalg/modular.py`
-    )
+    exact: Subspace  # the state's unknown directions, without rounding
+
+
+@saved_as("Doubt")
+class Doubt(NamedTuple):
+    """Why a variance that looks finite may not be determined yet."""
+
+    unresolved: Array  # as in `Regression`; then nothing that depends on z can be trusted
+    unknown: Array  # the residues of an unknown direction, with its terms that rounding hides
 
 
 class PartlyDiffuse(NamedTuple):
@@ -55,7 +62,7 @@ class PartlyDiffuse(NamedTuple):
     at_first_row: Array  # the belief already describes x_1, so the next prediction leaves it be
     known: Array | None = None  # marks the columns of `wide`; None if there are none
     regression: Regression | None = None  # the stored rows of a result go without it
-    undetermined: Array | None = None  # what those rows keep of it; see `undetermined`
+    doubt: Doubt | None = None  # what those rows keep of it
 
     @property
     def unknown(self) -> Array:
@@ -115,17 +122,21 @@ def projected_variances(spread: Spread, H: Array) -> Array:
     return (matmul(H, finite_cov(spread)) * H).sum(1)
 
 
-def undetermined(spread: PartlyDiffuse) -> Array | None:
-    """Mark the states that look pinned, but whose finite variance cannot be trusted yet.
+def doubt_of(spread: PartlyDiffuse) -> Doubt | None:
+    """Return the doubt about a running belief or a stored one."""
+    if spread.regression is None:
+        return spread.doubt
+    unknown = jnp.where((spread.unknown != 0).any(), spread.regression.exact.member(), 0)
+    return Doubt(spread.regression.unresolved, unknown)
 
-    Either they may depend on a direction that is too weak to resolve, or an unknown direction
-    reaches them by a term that is too small to tell from rounding.
-    """
-    regression = spread.regression
-    if regression is None or regression.exact_unknown is None:
-        return spread.undetermined
-    weak = regression.unresolved & (spread.wide != 0).any(1)
-    return weak | ((regression.exact_unknown != 0).any(1) & (spread.unknown != 0).any())
+
+def undetermined(spread: PartlyDiffuse, H: Array | None = None) -> Array:
+    """Mark the states, or the channels of H, whose variance is in doubt."""
+    if (doubt := doubt_of(spread)) is None:
+        return jnp.zeros(len(spread.directions if H is None else H), bool)
+    if H is None:
+        return (doubt.unknown != 0) | (doubt.unresolved & (spread.wide != 0).any(1))
+    return sees(H, doubt.unknown) | (doubt.unresolved & (matmul(H, spread.wide) != 0).any(1))
 
 
 def diffuse_image(matrix: Array, unknown: Array) -> Array:
@@ -156,15 +167,14 @@ def cov_of(spread: Spread) -> Array:
     cov = symmetrise(finite_cov(spread))
     if not isinstance(spread, PartlyDiffuse):
         return cov
-    cov, doubted = with_infinities(cov, spread.unknown), undetermined(spread)
-    return cov if doubted is None else with_infinite_variances(cov, doubted)
+    return with_infinite_variances(with_infinities(cov, spread.unknown), undetermined(spread))
 
 
 def without_regression(spread: Spread) -> Spread:
     """Return the same covariance, without what only a running filter needs."""
     if not isinstance(spread, PartlyDiffuse):
         return spread
-    return spread._replace(regression=None, undetermined=undetermined(spread))
+    return spread._replace(regression=None, doubt=doubt_of(spread))
 
 
 def base_of(mean: Array, spread: Spread) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 from jkf._base.types import PyTree
 from jkf._engine.backward import ForwardRow
 from jkf._engine.smoother import sequential_pass
-from jkf._gaussian.spread import PartlyDiffuse, with_infinite_variances
+from jkf._gaussian.spread import PartlyDiffuse, undetermined, with_infinite_variances
 from jkf._model.system import System
 from jkf._step.protocols import Form
 from jkf._step.step import State
@@ -49,6 +49,5 @@ def lagged_pass(
 
 def _as_far_as_determined(cov: Array, own: PartlyDiffuse, end: PartlyDiffuse) -> Array:
     """If a state only looks pinned at the window's end, doubt all that depend on the start."""
-    assert own.undetermined is not None and end.undetermined is not None
-    doubt = (end.undetermined & (end.unknown == 0).all(1)).any()
-    return with_infinite_variances(cov, doubt & (own.undetermined | (own.directions != 0).any(1)))
+    doubt = (undetermined(end) & (end.unknown == 0).all(1)).any()
+    return with_infinite_variances(cov, doubt & (undetermined(own) | (own.directions != 0).any(1)))

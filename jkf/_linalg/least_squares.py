@@ -3,6 +3,10 @@
 Orthogonal reflections keep it square. They lose nothing however ill-conditioned the rows so far
 are, because the rank is judged only to report a solution, and never changes what is carried.
 
+After many rows, a new one changes the triangle only in its last digits. Rounding would then add up,
+until it passed for information. So each reflection is written as a small change, and added with
+Kahan's compensation.
+
 References:
     Powell and Reid, "On applying Householder transformations to linear least squares problems",
     1969, for the pivoting of both rows and columns that rows of very different weights need.
@@ -35,18 +39,25 @@ class LeastSquares(NamedTuple):
     curvature: Array
     slope: Array
     constant: Array
+    rows_lost: Array  # what rounding took from `rows`, which the next reflection makes good
+    values_lost: Array
 
     @staticmethod
     def unit(known: Array, dtype: np.dtype) -> "LeastSquares":
         """Return the problem in which the `known` unknowns are unit normals and the rest free."""
         rows = jnp.where(np.eye(len(known), dtype=bool), known[None, :], False).astype(dtype)
         zeros = jnp.zeros(len(known), dtype)
-        return LeastSquares(rows, zeros, rows, jnp.zeros_like(rows), zeros, jnp.zeros((), dtype))
+        blank = jnp.zeros_like(rows)
+        return LeastSquares(rows, zeros, rows, blank, zeros, jnp.zeros((), dtype), blank, zeros)
 
     def with_room(self, count: int) -> "LeastSquares":
         """Return the same cost, with `count` more rows of zeros."""
-        rows, terms = (jnp.pad(a, ((0, count), (0, 0))) for a in (self.rows, self.terms))
-        return self._replace(rows=rows, terms=terms, values=jnp.pad(self.values, (0, count)))
+        longer = {
+            name: jnp.pad(array, [(0, count)] + [(0, 0)] * (array.ndim - 1))
+            for name, array in self._asdict().items()
+            if name not in ("curvature", "slope", "constant")
+        }
+        return self._replace(**longer)
 
     def with_row(self, place: Array, row: Array, value: Array, terms: Array) -> "LeastSquares":
         """Fill the row of zeros that the mask `place` marks."""
@@ -69,6 +80,8 @@ class LeastSquares(NamedTuple):
             curvature=self.curvature - derivative_only(mixed + mixed.T),
             slope=derivative_only(slope - row * _pick(slope, chosen)),
             constant=self.constant + derivative_only(value * (corner * value - 2 * own_slope)),
+            rows_lost=jnp.where(chosen[None, :], 0, self.rows_lost),
+            values_lost=self.values_lost,
         )
 
 
@@ -89,6 +102,7 @@ class _Triangle(NamedTuple):
     """The state of a pivoted QR factorisation. The pivot of unknown j ends up in row j."""
 
     rows: Array
+    lost: Array
     squared_terms: Array
     unused: Array  # the rows that hold no pivot yet
     waiting: Array  # the columns that hold no pivot yet
@@ -111,27 +125,55 @@ def first_largest(scores: Array) -> Array:
     return index == jnp.where(scores >= scores.max(), index, len(scores) - 1).min()
 
 
-def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, Array]:
+class _Reflection(NamedTuple):
+    """I - 2 normal normal', followed by a change of sign in the row that `top` marks."""
+
+    normal: Array
+    top: Array
+
+    def of(self, array: Array, lost: Array) -> tuple[Array, Array]:
+        """Return the reflected rows, and what rounding took from them."""
+        top, normal = self.top[:, None], self.normal[:, None]
+        others = jnp.where(top, 0, normal)
+        own, mixed = jnp.where(top, normal * array, 0).sum(0), (others * array).sum(0)
+        # As the normal has length 1, the top row's change needs only the other rows' small shares.
+        in_top = normal * mixed[None, :] - (others * others).sum() * array
+        change = 2 * jnp.where(top, in_top, -normal * (own + mixed)[None, :]) + lost
+        moved = array + change
+        return moved, lax.stop_gradient(change - (moved - array))
+
+
+def _next_column(rest: Array, lengths: Array, significance: Array, scale: Array) -> Array:
+    """Mark a long and significant column. Of those, prefer the one that needs the least change."""
+    sizes = jnp.where(significance >= significance.max() / 16, lengths * scale, -1)
+    aligned = jnp.abs(rest).max(0) * reciprocal(lengths, lengths > 0)
+    return first_largest(jnp.where(sizes >= sizes.max() / 2, aligned, -1))
+
+
+def _triangularise(
+    rows: Array, lost: Array, terms: Array, scale: Array, rank: Array | int
+) -> tuple[_Triangle, _Reflection]:
     """Factor `rows`, whose columns were divided by `scale`. Also return the reflections."""
     count, size = rows.shape
     tolerance, eps = negligible(rows.dtype), float(jnp.finfo(rows.dtype).eps)
     # float32 has too few digits to tell any weak pivot from rounding.
     noise_level = 8 * eps * (rows.dtype == np.float64)
 
-    def step(at: _Triangle, _: None) -> tuple[_Triangle, Array]:
+    def step(at: _Triangle, _: None) -> tuple[_Triangle, _Reflection]:
         rest = jnp.where(at.unused[:, None], at.rows, 0)
         lengths = jnp.sqrt((rest * rest).sum(0))
         noise = jnp.sqrt(jnp.where(at.unused[:, None], at.squared_terms, 0).sum(0))
         significance = jnp.where(at.waiting, lengths * reciprocal(noise, noise > 0), -1)
         best = significance.max()
-        column = first_largest(jnp.where(significance >= best / 16, lengths * scale, -1))
+        column = _next_column(rest, lengths, significance, scale)
         entries = _pick(rest, column)
         top = first_largest(jnp.where(at.unused, jnp.abs(entries), -1))
-        pivot = jnp.where(_pick(entries, top) < 0, 1, -1) * _pick(lengths, column)
-        normal = entries - jnp.where(top, pivot, 0)
+        pivot = jnp.where(_pick(entries, top) < 0, -1, 1) * _pick(lengths, column)
+        normal = entries + jnp.where(top, pivot, 0)
         normal *= safe_sqrt(reciprocal((normal * normal).sum(), pivot != 0))
         unused, waiting = at.unused & ~top, at.waiting & ~column
-        rows = jnp.where(unused[:, None] & column[None, :], 0, _reflect(at.rows, normal))
+        reflection, below = _Reflection(normal, top), unused[:, None] & column[None, :]
+        rows, lost = (jnp.where(below, 0, a) for a in reflection.of(at.rows, at.lost))
         # Rounding errors are taken to be independent, so their squares mix by squared weights.
         shares = normal * normal
         mixed = matvec(at.squared_terms.T, shares)[None, :] - at.squared_terms
@@ -140,16 +182,15 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
         # The pivot also carries the rounding in the earlier columns that were subtracted from it.
         carried = (noise * noise * _pick(at.inverse, column) ** 2).sum() ** 0.5
         known = (best > tolerance) & (jnp.abs(pivot) > 16 * eps * carried)
-        known &= (at.known | at.waiting).all()
+        known &= (at.known | at.waiting).all() & (at.known.sum() < rank)
         row = jnp.where(waiting, _pick(rows.T, top), 0)
         real = jnp.abs(row) > tolerance * jnp.sqrt(_pick(squared_terms.T, top))
         multipliers = row * reciprocal(pivot, known)
         removed = outer(_pick(at.null, column), jnp.where(real, multipliers, 0))
         null = at.null - removed
-        # Beside a weak pivot, an entry that counts as rounding may still tie it to a free unknown.
-        hidden = known & (best < tolerance**0.5) & (waiting & ~real & (row != 0)).any()
         return _Triangle(
             rows,
+            lost,
             squared_terms,
             unused,
             waiting,
@@ -158,34 +199,44 @@ def _triangularise(rows: Array, terms: Array, scale: Array) -> tuple[_Triangle, 
             null=jnp.where(jnp.abs(null) > tolerance * jnp.abs(removed), null, 0),
             known=at.known | (column & known),
             significance=jnp.where(known, jnp.minimum(best, at.significance), at.significance),
-            unresolved=at.unresolved | hidden | (~known & (best > noise_level)),
-        ), normal
+            unresolved=at.unresolved | (~known & (best > noise_level)),
+        ), reflection
 
     eye, every = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, bool)
     order, one = jnp.zeros((size, count), bool), jnp.ones((), rows.dtype)
     start = _Triangle(
-        rows, terms**2, jnp.ones(count, bool), every, order, eye, eye, ~every, one, one < 0
+        rows, lost, terms**2, jnp.ones(count, bool), every, order, eye, eye, ~every, one, one < 0
     )
     return control.scan(step, start, length=size)
 
 
-def _reflect(array: Array, normal: Array) -> Array:
-    if array.ndim == 1:
-        return array - 2 * normal * (normal * array).sum()
-    return array - 2 * outer(normal, matvec(array.T, normal))
+def _power_of_two(sizes: Array) -> Array:
+    """Round positive numbers down to powers of two, by which division is exact."""
+    info = jnp.finfo(sizes.dtype)
+    bits = lax.bitcast_convert_type(sizes, np.dtype(f"uint{info.bits}"))
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, sizes.dtype)
 
 
-def solve(problem: LeastSquares) -> tuple[LeastSquares, Solution]:
-    """Return the same cost in as many rows as there are unknowns, and its solution."""
-    rows, terms = lax.stop_gradient((problem.rows, problem.terms))
-    scale = jnp.where(terms.max(0) > 0, terms.max(0), 1)
-    done, normals = _triangularise(rows / scale[None, :], terms / scale[None, :], scale)
+def solve(problem: LeastSquares, rank: Array | int) -> tuple[LeastSquares, Solution]:
+    """Return the same cost in as many rows as there are unknowns, and its solution.
 
-    def reflected(array: Array) -> Array:
-        return control.scan(lambda a, normal: (_reflect(a, normal), None), array, normals)[0]
+    `rank` is that of the rows before they were rounded, or a bound on it.
+    """
+    rows, lost, terms = lax.stop_gradient((problem.rows, problem.rows_lost, problem.terms))
+    scale = _power_of_two(terms.max(0))
+    scale = jnp.where(scale > 0, scale, 1)
+    rows, lost, terms = (a / scale[None, :] for a in (rows, lost, terms))
+    done, reflections = _triangularise(rows, lost, terms, scale, rank)
+    done = done._replace(unresolved=done.unresolved & (done.known.sum() < rank))
+
+    def reflected(array: Array, lost: Array) -> tuple[Array, Array]:
+        return control.scan(lambda a, one: (one.of(*a), None), (array, lost), reflections)[0]
 
     order = done.order.astype(rows.dtype)
-    changes, values = derivative_only(reflected(problem.rows)), reflected(problem.values)
+    changes = derivative_only(reflected(problem.rows, jnp.zeros_like(lost))[0])
+    values, values_lost = (
+        a[:, 0] for a in reflected(problem.values[:, None], problem.values_lost[:, None])
+    )
     dropped = jnp.where(done.unused[:, None], changes, 0)
     residuals = jnp.where(done.unused, values, 0)
     # The rounding in the dropped rows has gone into the others.
@@ -198,6 +249,8 @@ def solve(problem: LeastSquares) -> tuple[LeastSquares, Solution]:
         curvature=problem.curvature + derivative_only(matmul(dropped.T, dropped)),
         slope=problem.slope + derivative_only(matvec(dropped.T, residuals)),
         constant=problem.constant + (residuals * residuals).sum(),
+        rows_lost=matmul(order, done.lost) * scale[None, :],
+        values_lost=matvec(order, values_lost),
     )
     pivots = (order * done.rows.T).sum(1)
     inverse = done.inverse * outer(1 / scale, reciprocal(pivots, done.known))
@@ -214,7 +267,7 @@ def _solution(
     Multiplied by that inverse, the normal equations have the identity for their matrix. So they
     give the derivatives of every order without losing digits.
     """
-    rows, values, _, curvature, slope, constant = problem
+    rows, values, _, curvature, slope, constant, *_ = problem
     eye = np.eye(len(rows), dtype=rows.dtype)
     estimate = matvec(inverse, values)
     estimate += matvec(inverse, values - matvec(rows, estimate))  # one step of refinement
@@ -246,5 +299,5 @@ def _solution(
         cost=constant + (errors * errors).sum() + derivative_only(hidden),
         log_det=log_det,
         significance=done.significance,
-        unresolved=done.unresolved & ~done.known.all(),
+        unresolved=done.unresolved,
     )

@@ -23,6 +23,7 @@ class Rounding(NamedTuple):
 
     variances: Array  # the error in each updated variance
     in_s: Array  # the relative error in S, which is about the mean's error in standard deviations
+    in_shift: Array | None = None  # the shift's error, on its way through the diffuse form
 
     @staticmethod
     def none(H: Array) -> "Rounding":

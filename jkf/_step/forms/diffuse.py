@@ -26,10 +26,11 @@ from jkf._gaussian.spread import (
     Spread,
     diffuse_image,
     finite_cov,
+    variances_of,
 )
-from jkf._linalg import modular
 from jkf._linalg.factor import compress, ldl, reciprocal, rounding
 from jkf._linalg.least_squares import LeastSquares, Solution, first_largest, solve
+from jkf._linalg.modular import Subspace
 from jkf._linalg.products import diagonal, matmul, matvec, outer
 from jkf._linalg.tangents import borrow_derivative, derivative_only, flush, negligible
 from jkf._step.forms.sequential import decorrelated
@@ -69,22 +70,20 @@ class DiffuseForm:
         assert isinstance(spread, PartlyDiffuse)
         finite, directions = self.base.lift(spread.finite), spread.directions
         assert not isinstance(finite, PartlyDiffuse)
+        if spread.regression is not None:
+            return spread._replace(finite=finite)
         known = jnp.zeros(directions.shape[1], bool) if spread.known is None else spread.known
-        regression = spread.regression
-        if regression is None:
-            zeros = jnp.zeros_like(directions[:, 0])
-            problem = LeastSquares.unit(known, directions.dtype)
-            start, no = (problem.values, problem.rows, known), jnp.asarray(False)
-            regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start, no)
-        if regression.exact_unknown is None:
-            regression = regression._replace(exact_unknown=modular.span_of(spread.unknown))
+        zeros = jnp.zeros_like(directions[:, 0])
+        problem = LeastSquares.unit(known, directions.dtype)
+        start, no = (problem.values, problem.rows, known), jnp.asarray(False)
+        exact = Subspace.of(spread.unknown, known.sum())
+        regression = Regression(directions, problem, zeros, zeros, zeros[0], no, start, no, exact)
         return PartlyDiffuse(finite, directions, spread.at_first_row, known, regression)
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> PartlyDiffuse:
         spread = self.lift(spread)
         assert spread.regression is not None
         effect, offset = spread.regression.effect, spread.regression.offset
-        assert spread.regression.exact_unknown is not None
         effect = _cancel(matmul(F, effect), matmul(jnp.abs(F), jnp.abs(effect)), rounding(F.dtype))
         moved = spread._replace(
             finite=cast(Finite, self.base.predict(spread.finite, F, Q)),
@@ -92,7 +91,7 @@ class DiffuseForm:
             regression=spread.regression._replace(
                 effect=effect,
                 offset=matvec(F, offset),
-                exact_unknown=modular.image(F, spread.regression.exact_unknown),
+                exact=spread.regression.exact.image(F),
             ),
         )
         return select(spread.at_first_row, spread, moved)._replace(at_first_row=jnp.asarray(False))
@@ -101,7 +100,6 @@ class DiffuseForm:
         assert isinstance(spread, PartlyDiffuse)
         start = self.lift(spread)._replace(at_first_row=jnp.asarray(False))
         running = spread.regression is not None
-        by_channel = functools.partial(self._augmented, running=running)
 
         def usual() -> Update:
             one = self.base.update(start.finite, H, R, innovation)
@@ -110,6 +108,10 @@ class DiffuseForm:
             )
 
         def augmented(innovation: Array) -> Update:
+            assert start.regression is not None
+            # This takes H as it was given, since decorrelating the channels would round it.
+            exact = start.regression.exact.unseen_by(H) if running else None
+            by_channel = functools.partial(self._augmented, exact=exact)
             if R.ndim > 1:
                 return decorrelated(by_channel, start, H, R, innovation)
             return by_channel(start, H, R, innovation)
@@ -117,24 +119,13 @@ class DiffuseForm:
         def with_gain() -> Update:
             # The shift is linear in the innovation, so unit innovations give the gain's columns.
             vectors = jnp.concatenate([innovation[None], np.eye(len(H), dtype=H.dtype)])
-            every = jax.vmap(augmented)(vectors)
-            one, moves = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)
-            gain = moves[1:].T
-            shift = _recentred(start, one, gain, H, innovation)
-            return one._replace(shift=shift, gain=gain)
+            return _with_gain(start, jax.vmap(augmented)(vectors), H, innovation)
 
         one = control.cond(
             start.collapsed, usual, (lambda: augmented(innovation)) if running else with_gain
         )
-        after = one.spread
-        assert isinstance(after, PartlyDiffuse) and after.regression is not None
-        if not running:
-            return one._replace(spread=after._replace(regression=None))
-        # This takes H as it was given, since decorrelating the channels would round it.
-        assert after.regression.exact_unknown is not None
-        left = modular.unseen_by(H, after.regression.exact_unknown)
-        regression = after.regression._replace(exact_unknown=left)
-        return one._replace(spread=after._replace(regression=regression))
+        assert isinstance(one.spread, PartlyDiffuse)
+        return one if running else one._replace(spread=one.spread._replace(regression=None))
 
     def for_smoothing(self) -> Form:
         return DiffuseForm(self.base.for_smoothing())
@@ -154,9 +145,18 @@ class DiffuseForm:
         return lifted._replace(regression=lifted.regression._replace(start=spread.regression.start))
 
     def _augmented(
-        self, spread: Spread, H: Array, variances: Array, innovation: Array, *, running: bool
+        self,
+        spread: Spread,
+        H: Array,
+        variances: Array,
+        innovation: Array,
+        *,
+        exact: Subspace | None,
     ) -> Update:
-        """Update with independent channels, and then solve for the start."""
+        """Update with independent channels, and then solve for the start.
+
+        A running filter gives the `exact` unknown directions that the update leaves.
+        """
         assert isinstance(spread, PartlyDiffuse) and spread.known is not None
         assert spread.regression is not None
         (m, n), before, zero = H.shape, spread.regression, jnp.zeros((), H.dtype)
@@ -174,8 +174,10 @@ class DiffuseForm:
             Rounding.none(H),
         )
         places = jnp.asarray(np.eye(len(problem.rows), dtype=bool)[-m:])
-        given = fold(self._channel, given, (H, variances, innovation, places), 1)
-        problem, start = solve(given.problem)
+        channel = functools.partial(self._channel, prior=None if exact else variances_of(spread))
+        given = fold(channel, given, (H, variances, innovation, places), 1)
+        rank = len(spread.known) if exact is None else exact.removed
+        problem, start = solve(given.problem, rank)
         wide, unknown = matmul(given.effect, start.root), diffuse_image(given.effect, start.free)
         regression = Regression(
             effect=given.effect,
@@ -186,7 +188,7 @@ class DiffuseForm:
             collapsible=(unknown == 0).all() & _keeps_digits(given.finite, wide, start),
             start=(start.estimate, start.root, start.known),
             unresolved=start.unresolved,
-            exact_unknown=before.exact_unknown,
+            exact=exact or before.exact,
         )
         # A weak pivot that has just been accepted explains misfit that earlier rows were charged
         # for. That refund belongs in the likelihood, but an NIS cannot be negative.
@@ -200,11 +202,13 @@ class DiffuseForm:
             nis=nis,
             singular=given.singular,
             pivots=given.pivots[-m:],
-            rounding=given.rounding if running else _with_rounded_shift(given, start.estimate),
+            rounding=given.rounding._replace(
+                in_shift=None if exact else _rounding_in_shift(given, start.estimate)
+            ),
             pinned=start.known.sum(dtype=jnp.int32) - spread.known.sum(dtype=jnp.int32),
         )
 
-    def _channel(self, given: _Given, channel: tuple[Array, ...]) -> _Given:
+    def _channel(self, given: _Given, channel: tuple[Array, ...], *, prior: Array | None) -> _Given:
         """Update with one channel, whose row goes in the given place of the problem."""
         h, variance, value, place = channel
         value -= (h * given.shift).sum()
@@ -216,6 +220,8 @@ class DiffuseForm:
         weight = reciprocal(jnp.sqrt(one.pivots[0]), one.pivots[0] > 0)
         gain, weight = one.gain[:, 0], borrow_derivative(weight, jnp.exp(-one.log_det / 2))
         explained = outer(gain, row)
+        if prior is not None:
+            one = _excusing_a_residue(one, prior, variance)
         assert not isinstance(one.spread, PartlyDiffuse)
         noisy = _Given(
             shift=given.shift + gain * value,
@@ -237,15 +243,25 @@ class DiffuseForm:
         )
 
 
-def _with_rounded_shift(given: _Given, estimate: Array) -> Rounding:
-    """Add the squared rounding of the change in the mean to the update's estimate.
+def _excusing_a_residue(one: Update, prior: Array, variance: Array) -> Update:
+    """Drop the doubt about a noiseless channel's variance, if given z it explains no state.
+
+    That variance is then a residue of rounding. The channel ties z down, whatever its size.
+    """
+    explained = jnp.square(one.gain[:, 0]) * one.pivots[0]
+    idle = (explained <= negligible(explained.dtype) * prior).all()
+    in_s = jnp.where(idle & (variance == 0), 0, one.rounding.in_s)
+    return one._replace(rounding=one.rounding._replace(in_s=in_s))
+
+
+def _rounding_in_shift(given: _Given, estimate: Array) -> Array:
+    """Return the error in the change of the mean.
 
     A channel's gain given z can be far larger than the whole gain. Its part of the shift then
     cancels with a later channel's, or with the effect of z's `estimate`.
     """
     terms = given.terms + matvec(jnp.abs(given.effect), jnp.abs(estimate))
-    squares = jnp.square(float(jnp.finfo(terms.dtype).eps) * lax.stop_gradient(terms))
-    return given.rounding._replace(variances=given.rounding.variances + squares)
+    return float(jnp.finfo(terms.dtype).eps) * lax.stop_gradient(terms)
 
 
 def _move(one: Update) -> Array:
@@ -255,17 +271,21 @@ def _move(one: Update) -> Array:
     return _cancel(one.shift + offset, jnp.abs(offset), rounding(offset.dtype))
 
 
-def _recentred(
-    before: PartlyDiffuse, one: Update, gain: Array, H: Array, innovation: Array
-) -> Array:
-    """Return the change in the mean, with the gain acting on as little of it as can be.
+def _with_gain(before: PartlyDiffuse, every: Update, H: Array, innovation: Array) -> Update:
+    """Return the update for `innovation`, from a stack of it and those for each unit innovation.
 
-    Along an unknown direction the mean is arbitrary, and can be far from the data. Moving it
-    there is exact whatever the distance, while the gain's rounding would grow with that distance.
+    The gain acts on as little of the innovation as can be. Along an unknown direction the mean is
+    arbitrary, and can be far from the data. Moving it there is exact whatever the distance, while
+    the gain's rounding would grow with that distance.
     """
+    one, gain = jax.tree.map(lambda a: a[0], every), jax.vmap(_move)(every)[1:].T
     assert isinstance(one.spread, PartlyDiffuse) and one.spread.regression is not None
+    assert every.rounding.in_shift is not None
     free = matvec(before.unknown, one.spread.regression.start[0])
-    return free + matvec(gain, innovation - matvec(H, free))
+    left = innovation - matvec(H, free)
+    errors = matvec(every.rounding.in_shift[1:].T, jnp.abs(lax.stop_gradient(left)))
+    rounded = Rounding(one.rounding.variances + errors * errors, one.rounding.in_s)
+    return one._replace(shift=free + matvec(gain, left), gain=gain, rounding=rounded)
 
 
 def _cancel(result: Array, terms: Array, tolerance: Array | float) -> Array:
