@@ -10,7 +10,7 @@ from jkf._base.saving import saved_as
 from jkf._linalg.least_squares import LeastSquares
 from jkf._linalg.modular import Subspace, sees
 from jkf._linalg.products import diagonal, matmul, sandwich, symmetrise
-from jkf._linalg.tangents import flush, negligible
+from jkf._linalg.tangents import flush_below, negligible
 
 
 class Factored(NamedTuple):
@@ -142,7 +142,7 @@ def undetermined(spread: PartlyDiffuse, H: Array | None = None) -> Array:
 def diffuse_image(matrix: Array, unknown: Array) -> Array:
     """Return matrix @ unknown, with exact zeros where the unknown directions do not reach."""
     image, terms = matmul(matrix, unknown), matmul(jnp.abs(matrix), jnp.abs(unknown))
-    return flush(image, jnp.abs(image) <= negligible(image.dtype) * terms)
+    return flush_below(image, terms, negligible(image.dtype))
 
 
 def with_infinities(cov: Array, unknown: Array) -> Array:

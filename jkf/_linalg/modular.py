@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._base.saving import saved_as
-from jkf._linalg.least_squares import first_largest
+from jkf._linalg.householder import first_largest
 from jkf._xla import control
 
 # The product of two residues fits in 32 bits, and no two powers of 2 in a float have one residue.

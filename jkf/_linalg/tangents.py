@@ -11,9 +11,14 @@ def flush(values: Array, noise: Array) -> Array:
     return values - lax.stop_gradient(jnp.where(noise, values, 0))
 
 
+def flush_below(result: Array, terms: Array, share: Array | float) -> Array:
+    """Zero the entries of a sum that are no more than this share of the size of its `terms`."""
+    return flush(result, jnp.abs(result) <= share * terms)
+
+
 def cancel(result: Array, terms: Array, roundings: float) -> Array:
     """Zero the entries of a sum that are within so many roundings of the size of its `terms`."""
-    return flush(result, jnp.abs(result) <= roundings * jnp.finfo(result.dtype).eps * terms)
+    return flush_below(result, terms, roundings * float(jnp.finfo(result.dtype).eps))
 
 
 def negligible(dtype: np.dtype) -> float:
