@@ -197,3 +197,19 @@ def test_the_last_bit_of_a_regressor_decides_whether_a_state_is_pinned(dtype):
             result = jkf.filter(model, y)
         for cov in result.cov[0], result.last.cov:
             np.testing.assert_allclose(np.diag(cov), [np.inf, np.inf, variance], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_smoothing_raises_no_alarm_about_a_noise_of_rank_one(dtype):
+    # Three axes share one random walk, and each has a rate and an offset that starts late.
+    steps, shared = 200, np.kron([1, 0.7, -0.4], [1, 0, 0])
+    H = np.tile(np.kron(np.eye(3), [1, 0, 1]), (steps, 1, 1))
+    H[:120, :, 2::3] = 0
+    F, y = np.kron(np.eye(3), block_diag([[1, 1], [0, 1]], 1)), np.zeros((steps, 3), dtype)
+    for unit in (1, 1e-3, 7):
+        Q, R = 0.01 * unit**2 * np.outer(shared, shared), unit**2 * (0.5 + 0.5 * np.eye(3))
+        F, Q, H, R = (a.astype(dtype) for a in (F, Q, H, R))
+        with jax.enable_x64(dtype == np.float64):
+            model = jkf.LinearModel(F=F, Q=Q, H=jkf.PerStep(H), R=R, prior=jkf.Diffuse(9))
+            assert jkf.smooth(model, y).status.ok

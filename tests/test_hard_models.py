@@ -81,6 +81,12 @@ def _case(name, *values, slow=False):
         _case("too much noise, float32", jkf.smooth, "joseph", [1008], np.float32, ()),
         _case("too much noise, diffuse", jkf.smooth, "joseph", [391], np.float64, TWO),
         _case("dropped pivot", jkf.smooth, "joseph", [1340], np.float64, ()),
+        _case("covariance of two states", jkf.filter, "joseph", [2550], np.float32, ()),
+        _case("margin", jkf.filter, "joseph", [2174], np.float32, ()),
+        _case("margin, diffuse", jkf.smooth, "joseph", [1622, 1850], np.float32, EVERY),
+        _case("margin, float64", jkf.smooth, "joseph", [1849], np.float64, TWO),
+        _case("cancelling channels", jkf.smooth, "joseph", [2126], np.float32, EVERY),
+        _case("overflow", jkf.smooth, "joseph", [3073], np.float32, EVERY),
         _case("scan", jkf.filter, "parallel", [1128, 1355, 1382], np.float64, (), slow=True),
         _case("scan back", jkf.smooth, "parallel", [1180, 1340, 1355], np.float64, (), slow=True),
     ],
@@ -119,10 +125,6 @@ def test_a_pivot_that_is_only_the_rounding_of_earlier_columns_pins_nothing():
 
 def test_the_smoother_of_a_slow_rotation_keeps_its_small_terms():
     assert outcome(jkf.smooth, "joseph", 1540, np.float32, TWO) == "right"
-
-
-def test_a_shift_whose_parts_cancel_between_channels_is_reported():
-    assert outcome(jkf.smooth, "joseph", 1840, np.float32, TWO) in ("right", "says so")
 
 
 @pytest.mark.slow

@@ -11,8 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jkf._engine.drift import Drift
 from jkf._engine.status import Cause, Status, status_of
-from jkf._gaussian.spread import PartlyDiffuse, base_of, finite_cov, is_factored, variances_of
+from jkf._gaussian.spread import (
+    Factored,
+    PartlyDiffuse,
+    base_of,
+    finite_cov,
+    is_factored,
+    variances_of,
+)
 from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.products import as_matrix, diagonal, matvec, sandwich
 from jkf._model.functions import PreparedSpace
@@ -31,10 +39,12 @@ _REFLECTIONS = 4  # how many roundings a row typically adds to the estimate of a
 _LONGEST_GUESS = 100  # rows of memory that a lone step may assume
 
 
-# An estimate is a typical size, and an error can be several times that. So an estimate is held to
-# less than the tolerance. float64 can afford a wider margin than float32 can.
 def _square_limit(like: Array) -> float:
-    """Return the limit on a mean's squared error, as a share of its variance."""
+    """Return the limit on a mean's squared error, as a share of its variance.
+
+    An estimate is a typical size, and the error can be larger, so the limit has a margin. float64
+    can afford a wider one.
+    """
     return (TOLERANCE / (4 if like.dtype == np.float64 else 2)) ** 2
 
 
@@ -148,6 +158,14 @@ def _added_to_start(
     return _REFLECTIONS * worst * _share_of_start(after.spread, variances)
 
 
+def _is_steady(space: Space, old: State, new: State, F: Array, spacings: Array) -> Array | bool:
+    """Mark the states whose next step equals this one to within rounding, unlike a cycle's."""
+    if not is_flat(space):
+        return True
+    step = lax.stop_gradient(new.mean - old.mean)
+    return jnp.abs(matvec(F - np.eye(len(F), dtype=F.dtype), step)) <= 2 * spacings
+
+
 def _lasting(evidence: Evidence, new: State) -> Array:
     """Return the update's errors in the variances, if later updates will not shrink them.
 
@@ -176,10 +194,11 @@ class Monitor(NamedTuple):
     """What rounding has done so far."""
 
     squares: Array  # of each state's rounding errors, in its standard deviations, fading with time
-    memory: Array  # how many rounded predictions each state still remembers
+    memory: Array  # how many steady predictions each state still remembers
     gain: Array  # the sum of `Rounding.in_s`, fading as slowly as any state forgets
     lost: Array  # the rounding that earlier updates left in each variance, where it lasts
     in_start: Array  # like `squares`, for the estimate of a diffuse start, but never fading
+    drift: Drift
     cause: Array
     rows: Array  # how many came before the first in doubt
 
@@ -187,7 +206,8 @@ class Monitor(NamedTuple):
     def start(n: int, dtype: np.dtype) -> "Monitor":
         """Return the monitor before the first row."""
         zeros = jnp.zeros(n, dtype)
-        return Monitor(zeros, zeros, zeros[0], zeros, zeros[0], jnp.int32(0), jnp.int32(0))
+        zero, none = zeros[0], jnp.int32(0)
+        return Monitor(zeros, zeros, zero, zeros, zero, Drift(zero, zero), none, none)
 
     def after(
         self,
@@ -225,7 +245,8 @@ class Monitor(NamedTuple):
         kept = jnp.where(predicted > 0, jnp.clip(1 - fading, 0, 1), 0)
         square = spacings * spacings * reciprocal(filtered + _NOISELESS * predicted, watched)
         squares = _faded(self.squares, kept * kept, square, repeats)
-        memory = _faded(self.memory, kept, moved.astype(F.dtype), repeats)
+        steady = moved & _is_steady(space, *states[:2], F, spacings)
+        memory = _faded(self.memory, kept, steady.astype(F.dtype), repeats)
         # Corrections round at random. A steady motion rounds the same way on every row, so those
         # errors add in full.
         doubted = squares * (0.5 + memory / 8) > _square_limit(squares)
@@ -236,6 +257,10 @@ class Monitor(NamedTuple):
         if isinstance(states[2].spread, PartlyDiffuse):
             in_start += _added_to_start(*states[1:], evidence, square.max(), watched & ~noiseless)
             mean |= in_start > _square_limit(in_start)
+        drift = self.drift
+        if isinstance(states[2].spread, Factored | PartlyDiffuse):
+            drift = drift.after(states[2].spread, spacings, motion, evidence.sensor, evidence.seen)
+            mean |= drift.square > _square_limit(squares)
         gain = self.gain * kept.max() + evidence.rounding.in_s
         # A lasting error in a variance fades as its state decays and as new noise swamps it. It
         # matters once readings have shrunk the variance to its size.
@@ -253,7 +278,7 @@ class Monitor(NamedTuple):
         )
         cause = jnp.where(self.cause > 0, self.cause, cause)
         rows = self.rows + (cause == 0) * (1 if repeats is None else repeats)
-        return Monitor(squares, memory, gain, lost, in_start, cause, rows)
+        return Monitor(squares, memory, gain, lost, in_start, drift, cause, rows)
 
     def status(self) -> Status:
         """Report the first row in doubt."""
@@ -325,13 +350,14 @@ def disagreement(predicted: State, a: State, b: State, noiseless: Array) -> Arra
     return _cause(jnp.asarray(False), (alone & (variances > 0)).any() | (worst > 2 * limit))
 
 
-def smoothing_status(loss: Array, noiseless: Array) -> Status:
-    """Judge the smoother's steps back. The first leads to x_0, which is in no result.
+def smoothing_status(mean: Array, cov: Array, loss: Array, noiseless: Array) -> Status:
+    """Judge the smoother's rows, by the `loss` of the step back from each to the one before.
 
     The loss is a share of a variance, so it is held to the limit on a squared error. With a
     singular R, variances cancel to zero by right, and the loss says nothing.
     """
-    doubted = loss * jnp.finfo(loss.dtype).eps > _square_limit(loss)
-    doubted &= jnp.arange(loss.shape[0]) > 0
-    cause = (doubted.any() & ~noiseless) * int(Cause.COVARIANCE_ROUNDED)
-    return status_of(cause, jnp.argmax(doubted) - 1)
+    lossy = (loss * jnp.finfo(loss.dtype).eps > _square_limit(loss)) & ~noiseless
+    # Going back, a stable mode's unknown start grows, and its variance can overflow.
+    overflowed = ~jnp.isfinite(mean).all(1) | jnp.isnan(cov).any((1, 2))
+    doubted = jnp.roll(lossy.at[0].set(False), -1) | overflowed
+    return status_of(doubted.any() * int(Cause.COVARIANCE_ROUNDED), jnp.argmax(doubted))

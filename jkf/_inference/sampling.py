@@ -130,11 +130,11 @@ def _smoothed(system: System, plan: Plan, inputs: Inputs) -> tuple[Array, Status
     run = driver.run(system, plan, inputs, keep=keep)
     links = run.kept[0]._replace(varying=inputs.varying, u=inputs.u)
     sweep = parallel_pass if plan.parallel else sequential_pass
-    mean, _, _, loss = sweep(system, plan.form(system.prior).for_smoothing(), links, run.last)
+    mean, cov, _, loss = sweep(system, plan.form(system.prior).for_smoothing(), links, run.last)
     noiseless = has_noiseless_reading(system.sensor, inputs.varying)
     unknown = isinstance(run.last.spread, PartlyDiffuse) and (run.last.spread.unknown != 0).any()
-    mean = jnp.where(failed(run.status) | unknown, jnp.nan, mean)
-    return mean, first_of(run.status, smoothing_status(loss, noiseless)), run.kept[1]
+    status = first_of(run.status, smoothing_status(mean, cov, loss, noiseless))
+    return jnp.where(failed(run.status) | unknown, jnp.nan, mean), status, run.kept[1]
 
 
 def _paths(real: System, plan: Plan, inputs: Inputs, keys: Array) -> _Drawn:

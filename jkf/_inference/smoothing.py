@@ -82,5 +82,5 @@ def _one(system: System, plan: Plan, inputs: Inputs, lag: int | None) -> Smoothe
     else:
         mean, cov, cross_cov, loss = lagged_pass(system, form, links, filtered, lag)
     noiseless = has_noiseless_reading(system.sensor, inputs.varying)
-    status = first_of(run.status, smoothing_status(loss, noiseless))
+    status = first_of(run.status, smoothing_status(mean, cov, loss, noiseless))
     return Smoothed(mean, cov, cross_cov, run.log_likelihood, status, None, weights, terms)

@@ -50,7 +50,8 @@ class CovarianceForm:
             return by_channel(self.update, spread, H, R, innovation)
         P = finite_cov(spread)
         one = _KERNELS[self.joseph](P, H, as_matrix(R), innovation)
-        return as_update(one, one.cov, H, of_covariance(P, H, R, one.gain, one.pivots, self.joseph))
+        estimate = of_covariance(P, H, R, one.gain, one.cov, one.pivots, self.joseph)
+        return as_update(one, one.cov, H, estimate)
 
     def for_smoothing(self) -> Form:
         return CovarianceForm()

@@ -10,6 +10,8 @@ from jkf._linalg.factor import reciprocal
 from jkf._linalg.products import diagonal, matvec
 from jkf._step.protocols import Rounding
 
+_IN_COVARIANCE = 16  # that error is typically a quarter of eps, and enters squared
+
 
 def _epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
@@ -23,13 +25,18 @@ def surviving(errors: Array, gain: Array, H: Array) -> Array:
 
 
 def of_covariance(
-    P: Array, H: Array, R: Array, gain: Array, pivots: Array, joseph: bool
+    P: Array, H: Array, R: Array, gain: Array, after: Array, pivots: Array, joseph: bool
 ) -> Rounding:
     """Estimate the rounding in a form that carries P, whose entries have a relative error eps."""
-    P, H, R, gain, pivots = lax.stop_gradient((P, H, R, gain, pivots))
+    P, H, R, gain, after, pivots = lax.stop_gradient((P, H, R, gain, diagonal(after), pivots))
     errors = _epsilon(P) * diagonal(P)
     # Joseph's form corrects the error of P - K H P along the measured directions.
     left = surviving(errors, gain, H) + (0 if joseph else errors)
+    if joseph:
+        # It leaves some in a measured state's covariance with another state. If that one's variance
+        # has shrunk too, this is an error in the variance of the first, given the second.
+        unmeasured = jnp.square(1 - (gain * H.T).sum(1)) * errors
+        left += errors * (unmeasured * reciprocal(after, after > 0)).max() / _IN_COVARIANCE
     return Rounding(left, inherited(errors, H, diagonal(R), pivots))
 
 
