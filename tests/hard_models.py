@@ -1,6 +1,6 @@
 """Linear models that are hard for floating point, and their answers in 300-digit arithmetic.
 
-`python -m tests.hard_models 500` tries that many models in every form and both precisions.
+`python -m tests.hard_models 500` tries that many models in each verb, form and precision.
 """
 
 import decimal
@@ -143,7 +143,7 @@ def online(model, y, method):
     return SimpleNamespace(mean=mean, cov=cov)
 
 
-VERBS = {verb.__name__: verb for verb in (jkf.filter, jkf.smooth, predicted, lagged, online)}
+VERBS = jkf.filter, jkf.smooth, predicted, lagged, online
 
 
 @functools.lru_cache(maxsize=4096)
@@ -189,16 +189,20 @@ def outcome(verb, form, seed, dtype, diffuse=(), steps=100):
     return "right" if error <= 0.1 else f"{verb.__name__}, seed {seed}: {error:.2g} sd"
 
 
+def sweep(dtype, seeds, steps):
+    for diffuse in ((), (0, 1, 2, 3), (0, 2)):
+        for form in METHODS:
+            if form == "parallel" and diffuse:
+                continue
+            verbs = [v for v in VERBS if form != "parallel" or v not in (lagged, online)]
+            found = [outcome(v, form, k, dtype, diffuse, steps) for v in verbs for k in seeds]
+            print(dtype.__name__, diffuse, form, dict(Counter(found)), flush=True)
+            jax.clear_caches()
+
+
 def main(count, steps=100, first=0):
     for dtype in (np.float32, np.float64):
-        for diffuse in ((), (0, 1, 2, 3), (0, 2)):
-            for form in METHODS:
-                if form == "parallel" and diffuse:
-                    continue
-                seeds, verbs = range(first, first + count), (jkf.filter, jkf.smooth)
-                found = [outcome(v, form, k, dtype, diffuse, steps) for v in verbs for k in seeds]
-                print(dtype.__name__, diffuse, form, dict(Counter(found)), flush=True)
-                jax.clear_caches()
+        sweep(dtype, range(first, first + count), steps)
 
 
 if __name__ == "__main__":

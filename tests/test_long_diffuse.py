@@ -47,8 +47,11 @@ def turn(period):
     return [[cos, sin], [-sin, cos]]
 
 
-def test_rounding_never_pins_an_intercept_beside_all_its_dummies():
-    result = filtered(STILL, np.c_[ONES, np.eye(3)[T % 3]])[0]
+@pytest.mark.parametrize("weights", [ONES, 2 + np.sin(T)], ids=["exact", "rounded"])
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_never_pins_an_intercept_beside_all_its_dummies(seed, weights):
+    X = np.c_[ONES, np.eye(3)[np.random.default_rng(seed).integers(3, size=ROWS)]]
+    result = filtered(STILL, X * [0.1, 0.3, 0.7, 1.1] * weights[:, None])[0]
     assert "never pins" in str(result.status)
     assert np.isinf(np.diagonal(result.cov, axis1=1, axis2=2)).all()
 
