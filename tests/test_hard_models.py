@@ -128,6 +128,9 @@ def test_the_smoother_of_a_slow_rotation_keeps_its_small_terms():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("verb", "seeds"), [(online, [1516, 1521, 1541, 1566]), (lagged, [1566])])
-def test_the_other_verbs_doubt_a_diffuse_start_as_the_filter_does(verb, seeds):
-    assert {outcome(verb, "joseph", k, np.float32, EVERY) for k in seeds} <= {"right", "says so"}
+@pytest.mark.parametrize(
+    ("verb", "form", "seeds"),
+    [(online, "joseph", [1516, 1521, 1541, 1566]), (lagged, "sqrt", [1566, 4039])],
+)
+def test_the_other_verbs_doubt_a_diffuse_start_as_the_filter_does(verb, form, seeds):
+    assert {outcome(verb, form, k, np.float32, EVERY) for k in seeds} <= {"right", "says so"}

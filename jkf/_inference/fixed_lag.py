@@ -48,6 +48,12 @@ def lagged_pass(
 
 
 def _as_far_as_determined(cov: Array, own: PartlyDiffuse, end: PartlyDiffuse) -> Array:
-    """If a state only looks pinned at the window's end, doubt all that depend on the start."""
-    doubt = (undetermined(end) & (end.unknown == 0).all(1)).any()
-    return with_infinite_variances(cov, doubt & (undetermined(own) | (own.directions != 0).any(1)))
+    """Keep inf where only the pass back, which is not exact, says that a state is pinned.
+
+    That is so if the filter has pinned it neither on its `own` row nor at the window's `end`. And
+    if a state only looks pinned at the end, all that depend on the start are in doubt.
+    """
+    here, there = undetermined(own), undetermined(end)
+    misled = (there & (end.unknown == 0).all(1)).any()
+    on_start = here | (own.directions != 0).any(1)
+    return with_infinite_variances(cov, (here & there) | (misled & on_start))
