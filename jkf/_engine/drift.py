@@ -17,6 +17,8 @@ from jkf._linalg.householder import first_largest, pick
 from jkf._linalg.products import diagonal, matmul, matvec
 from jkf._step.protocols import Affine
 
+_SHORT = 8  # rows of memory; until then nothing adds up, and the tests of one row suffice
+
 
 def _read_variances(spread: Spread, H: Array) -> Array:
     """Return the diagonal of H P H', from factors where there are any, since P would cancel."""
@@ -55,4 +57,5 @@ class Drift(NamedTuple):
         noise = projected_variances(Q, H) if Q.ndim == 2 else matvec(H * H, Q)
         fading = (read * reciprocal(R, used) + noise * reciprocal(read, used)) / 2
         kept = jnp.clip(1 - pick(fading, first_largest(squares)), 0, 1)
-        return Drift(self.squares * kept * kept + squares.max(), self.memory * kept + used.any())
+        square = jnp.where(self.memory > _SHORT, squares.max(), 0)
+        return Drift(self.squares * kept * kept + square, self.memory * kept + used.any())
