@@ -23,7 +23,7 @@ WIDE = decimal.Decimal(10) ** 100  # stands for an infinite variance
 _exact = np.vectorize(lambda x: decimal.Decimal(float(x)), otypes=[object])
 
 
-def _turn(period):
+def turn(period):
     angle = 2 * np.pi / period
     return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
@@ -35,15 +35,15 @@ def _structure(rng, steps):
     if kind == 0:  # a track
         F, H = block_diag(motion, motion), np.array([[1.0, 0, 0, 0], [0, 0, 1, 0]])
     elif kind == 1:  # a trend and a cycle with a long period
-        F = block_diag(motion, _turn(10 ** rng.uniform(0.5, 3.5)))
+        F = block_diag(motion, turn(10 ** rng.uniform(0.5, 3.5)))
         H = np.array([[1.0, 0, 1, 0], [1, 0, rng.choice([1, 0]), 0]])
     elif kind == 2:  # a regression, with nearly collinear regressors
         F, H = np.eye(N), rng.normal(size=(steps, M, N))
         H[..., 0], H[..., 3] = 1, H[..., 2] + 10 ** rng.uniform(-7, 0) * H[..., 3]
     elif kind == 3:  # slow and fast modes
-        F = block_diag(1, rng.uniform(0.2, 1), rng.uniform(0.7, 1) * _turn(rng.uniform(3, 40)))
+        F = block_diag(1, rng.uniform(0.2, 1), rng.uniform(0.7, 1) * turn(rng.uniform(3, 40)))
     else:  # nearly collinear sensors
-        F = block_diag(motion, 0.98 * _turn(rng.uniform(3, 40)))
+        F = block_diag(motion, 0.98 * turn(rng.uniform(3, 40)))
         H[1] = H[0] + 10 ** rng.uniform(-8, 0) * H[1]
     Q = 10 ** rng.uniform(-8, 1, N) * (rng.random(N) < 0.7)
     return F, Q, np.broadcast_to(H, (steps, M, N)), np.eye(N)[0]

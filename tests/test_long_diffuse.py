@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import jkf
+from tests.hard_models import turn
 
 # Every model has these sizes, so that the filter compiles once.
 ROWS, STATES = 5000, 4
@@ -40,11 +41,6 @@ def misses(F, result, design, y, rows):
         deviations, claimed = np.linalg.norm(factor, axis=1), np.sqrt(cov[k].diagonal())
         errors = np.maximum(abs(mean[k] - factor @ (q.T @ y[: k + 1])), abs(claimed - deviations))
         yield from (errors / deviations)[np.isfinite(claimed)]
-
-
-def turn(period):
-    cos, sin = np.cos(2 * np.pi / period), np.sin(2 * np.pi / period)
-    return [[cos, sin], [-sin, cos]]
 
 
 @pytest.mark.parametrize("weights", [ONES, 2 + np.sin(T)], ids=["exact", "rounded"])
